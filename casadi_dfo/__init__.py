@@ -1,0 +1,1 @@
+"""Derivative-free solvers for CasADi models."""

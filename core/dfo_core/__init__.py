@@ -1,0 +1,11 @@
+"""Derivative-free optimisation: the algorithms behind pyomo_dfo and casadi_dfo.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from dfo_core.problem import Problem
+from dfo_core.result import Result
+from dfo_core.solve import solve
+from dfo_core.status import Status
+
+__all__ = ["Problem", "Result", "Status", "solve"]

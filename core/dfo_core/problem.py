@@ -1,0 +1,161 @@
+"""The user's problem, checked and put into one form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import LinearConstraint
+
+from dfo_core.arrays import Mask, Matrix, Vector
+
+INFINITY = 1e20
+
+
+@dataclass(frozen=True)
+class Description:
+    """What an adapter knows about a problem beyond its numbers."""
+
+    variables: Sequence[str] = ()
+    constraints: Sequence[str] = ()
+    linear_rows: Sequence[str] = ()
+    findings: Sequence[str] = ()  # lines for the log
+    formulas: Callable[[], str] = str  # a digest that identifies the model to a journal; only a journal pays for it
+    maximise: bool = False  # `evaluate` returns the negated objective, and the log turns it back
+
+    def variable(self, index: int) -> str:
+        return self.variables[index] if self.variables else f"x[{index}]"
+
+    def constraint(self, index: int) -> str:
+        return self.constraints[index] if self.constraints else f"c[{index}]"
+
+    def linear_row(self, index: int) -> str:
+        return self.linear_rows[index] if self.linear_rows else f"linear[{index}]"
+
+
+class Problem:
+    """Minimise max(f(x)) subject to bounds, constraints, linear rows and integrality.
+
+    Args:
+        evaluate: `x -> (f, c)`; one call is one simulation. A vector `f` means: minimise its largest entry.
+            Without constraints it may return `f` alone.
+        x0: the start. It is moved inside the bounds and the linear rows.
+        bounds: `(lower, upper)`. None, or 1e20 and beyond, is infinite; equal bounds fix a variable.
+        constraint_bounds: `(lower, upper)` on `c`; equal bounds make an equality. An entry with no finite
+            bound is only carried along to `Result.constraints`.
+        integer: one flag per variable.
+        linear: rows known in advance. `evaluate` is never called outside them.
+        unrelaxable: one flag per entry of `c`. Once such a row is met, no accepted point breaks it.
+        scale: the size of a typical change of each variable; NaN leaves that one to the solver.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[Vector], Any],
+        x0: ArrayLike,
+        bounds: tuple[Any, Any] | None = None,
+        constraint_bounds: tuple[Any, Any] | None = None,
+        integer: ArrayLike | None = None,
+        linear: LinearConstraint | None = None,
+        unrelaxable: ArrayLike | None = None,
+        *,
+        scale: ArrayLike | None = None,
+        _description: Description | None = None,
+    ) -> None:
+        if not callable(evaluate):
+            raise TypeError(f"evaluate must be a function x -> (f, c), not {type(evaluate).__name__}.")
+        self.evaluate = evaluate
+        self.description = names = _description or Description()
+        self.x0 = _start(x0, names)
+        self.n = len(self.x0)
+        self.integer = _flags(integer, self.n, "integer", "variable")
+        self.lower, self.upper = _ranges(bounds, self.n, "bounds", names.variable)
+        self._round_integer_bounds()
+        self.c_lower, self.c_upper = _ranges(constraint_bounds, None, "constraint_bounds", names.constraint)
+        self.m = len(self.c_lower)
+        self.unrelaxable = _flags(unrelaxable, self.m, "unrelaxable", "constraint")
+        self.rows, self.row_lower, self.row_upper = _linear_rows(linear, self.n, names)
+        self.scale = _scale(scale, self.n)
+
+    def _round_integer_bounds(self) -> None:
+        slack = 1e-9  # a bound such as 0.3 / 0.1 means 3
+        lower = np.where(self.integer, np.ceil(self.lower - slack), self.lower)
+        upper = np.where(self.integer, np.floor(self.upper + slack), self.upper)
+        for index in np.flatnonzero(lower > upper):
+            raise ValueError(
+                f"No integer lies within the bounds [{self.lower[index]}, {self.upper[index]}] of "
+                f"{self.description.variable(int(index))}. Widen them, or make the variable continuous."
+            )
+        self.lower, self.upper = lower, upper
+
+
+def _numbers(values: Any, argument: str, missing: float = np.nan) -> Vector:
+    try:
+        array = np.array(values, dtype=object)
+        return np.where(np.equal(array, None), missing, array).astype(float)  # type: ignore[call-overload]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must hold real numbers: {error}.") from None
+
+
+def _sized(values: Vector, size: int, argument: str) -> Vector:
+    if values.size != 1 and values.shape != (size,):
+        raise ValueError(f"{argument} has shape {values.shape}. Give {size} values, or one for all.")
+    return np.broadcast_to(values.ravel(), size).copy()
+
+
+def _start(x0: ArrayLike, names: Description) -> Vector:
+    start = np.atleast_1d(_numbers(x0, "x0"))
+    if start.ndim > 1:
+        raise ValueError(f"x0 has shape {start.shape}. Flatten it to a vector.")
+    for index in np.flatnonzero(~np.isfinite(start)):
+        raise ValueError(f"The start of {names.variable(int(index))} is {start[index]}. Give it a finite value.")
+    return start
+
+
+def _flags(values: ArrayLike | None, size: int, argument: str, owner: str) -> Mask:
+    flags = _numbers(False if values is None else values, argument)
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"{argument} must hold one True or False per {owner}, not indices or other values.")
+    return _sized(flags, size, argument).astype(bool)
+
+
+def _ranges(pair: Any, size: int | None, argument: str, name: Callable[[int], str]) -> tuple[Vector, Vector]:
+    if pair is None:
+        return np.full(size or 0, -np.inf), np.full(size or 0, np.inf)
+    if not hasattr(pair, "__len__") or len(pair) != 2:
+        raise ValueError(f"{argument} must be a pair (lower, upper) of vectors, not one pair per entry.")
+    lower, upper = _numbers(pair[0], argument, -np.inf), _numbers(pair[1], argument, np.inf)
+    if size is None:
+        size = upper.size if lower.size == 1 else lower.size
+    lower, upper = (_sized(side, size, argument) for side in (lower, upper))
+    lower, upper = (np.where(np.abs(side) >= INFINITY, np.copysign(np.inf, side), side) for side in (lower, upper))
+    for index in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"The bounds of {name(int(index))} are crossed or undefined: [{lower[index]}, {upper[index]}]. "
+            "Give a lower bound that is at most the upper one; use an infinite bound for none."
+        )
+    return lower, upper
+
+
+def _linear_rows(linear: LinearConstraint | None, n: int, names: Description) -> tuple[Matrix, Vector, Vector]:
+    if linear is None:
+        return np.zeros((0, n)), np.zeros(0), np.zeros(0)
+    if not isinstance(linear, LinearConstraint):
+        raise TypeError("linear must be one scipy.optimize.LinearConstraint(A, lower, upper); stack several into one.")
+    rows = np.array(linear.A.toarray() if sparse.issparse(linear.A) else linear.A, dtype=float, ndmin=2)
+    if rows.shape[1] != n:
+        raise ValueError(f"linear has {rows.shape[1]} columns. Give one per variable, {n} in all.")
+    for index in np.flatnonzero(~np.isfinite(rows).all(axis=1)):
+        raise ValueError(f"{names.linear_row(int(index))} has a NaN or infinite coefficient. Make it finite.")
+    return rows, *_ranges((linear.lb, linear.ub), len(rows), "linear", names.linear_row)
+
+
+def _scale(scale: ArrayLike | None, n: int) -> Vector:
+    sizes = _sized(_numbers(scale, "scale"), n, "scale")
+    if (sizes <= 0).any() or np.isinf(sizes).any():
+        raise ValueError("scale must hold positive finite numbers, or NaN to leave a variable to the solver.")
+    return sizes

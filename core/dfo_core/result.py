@@ -1,0 +1,55 @@
+"""What a run hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.status import Status
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """The best point so far, as `callback` receives it after each iteration."""
+
+    x: Vector
+    fun: float
+    constraints: Vector
+    violation: float  # the largest excess over a constraint's bounds
+    feasible: bool
+    nfev: int
+    nit: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(Progress):
+    """The best feasible point that was evaluated, else the least infeasible one.
+
+    Multipliers follow L = f + multipliers · c: positive at an active upper bound, negative at a lower one,
+    and NaN where there is no estimate.
+    """
+
+    status: Status
+    message: str
+    method: str
+    nfailed: int
+    multipliers: Vector
+    bound_multipliers: Vector
+    linear_multipliers: Vector
+    calls: dict[str, int]  # runs of each named black box
+    first_failure: str | None = field(repr=False)  # the traceback of the first failed evaluation
+    history: np.recarray = field(repr=False)  # `fun` and `violation` of every evaluation; NaN where it failed
+
+    @property
+    def success(self) -> bool:
+        """The run converged, to a feasible point."""
+        return self.status is Status.CONVERGED
+
+    def plot(self) -> Any:
+        """Draw objective and violation against evaluations, and return the matplotlib figure."""
+        from dfo_core.report.plot import plot_history  # matplotlib is optional
+
+        return plot_history(self)

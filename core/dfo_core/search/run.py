@@ -1,0 +1,36 @@
+"""What a method is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.options import Options
+from dfo_core.reduction.oracle import Oracle, Point
+
+
+@dataclass(frozen=True)
+class Run:
+    """One pass of a method from `start`, until its steps are at most `step_tol`."""
+
+    oracle: Oracle
+    options: Options
+    random: np.random.Generator
+    start: Point
+    step_tol: float
+    # The default mode takes over from the surrogate step with these. None means: the paper's own rule.
+    first_step: float | None = None  # of the continuous variables
+    weights: Vector | None = None  # a penalty per unit of excess, one per constraint, that is above its multiplier
+
+
+class Iterate(NamedTuple):
+    point: Point
+    step: float
+
+
+Algorithm: TypeAlias = Callable[[Run], Iterator[Iterate]]
+"""Yields after every iteration, and returns once it has converged."""

@@ -1,0 +1,1 @@
+"""The surrogate step of the default mode."""
