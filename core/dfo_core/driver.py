@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,9 @@ class Driver:
         self.oracle, self.options = oracle, options
         self.random = np.random.default_rng(options.seed)
 
+    def first_point(self) -> Point | None:
+        return self.working_point(self.oracle.space.start)
+
     def working_point(self, z: Vector) -> Point | None:
         """The point `z`, or where it fails a point around it that evaluates."""
         space, point = self.oracle.space, self.oracle(z)
@@ -31,7 +35,7 @@ class Driver:
     def iterates(self, method: Method, start: Point) -> Iterator[Iterate]:
         if self.oracle.space.n:
             step_tol = self.options.step_tol or (method.published_step_tol if self.options.as_published else 1e-6)
-            yield from method.algorithm(Run(self.oracle, self.options, self.random, start, step_tol))
+            yield from itertools.islice(method.algorithm(Run(self.oracle, self.options, self.random, start, step_tol)), 20000)
 
     def multipliers(self) -> tuple[Vector, Vector, Vector] | None:
         return None

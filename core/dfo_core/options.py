@@ -110,7 +110,7 @@ class Options:
     smoothing: float = _option(1.0, _NOT_NEGATIVE)
     fixed_smoothing: bool = _option(False, _FLAG)
     active_distance: float = _option(1.0, _POSITIVE)
-    violation_measure: str = _option("squares", _one_of("squares", "sum"))
+    violation_measure: str | None = _option(None, _one_of("squares", "sum"))
     poll_directions: int | None = _option(None, _whole(1))
     merit_weight: float = _option(1000.0, _POSITIVE)
     feasibility_margin: float = _option(100.0, _ABOVE_ONE)

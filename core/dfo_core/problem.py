@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.optimize import LinearConstraint
 
 from dfo_core.arrays import Mask, Matrix, Vector
+
+if TYPE_CHECKING:
+    from scipy.optimize import LinearConstraint
 
 INFINITY = 1e20
 
@@ -80,6 +82,8 @@ class Problem:
         self.unrelaxable = _flags(unrelaxable, self.m, "unrelaxable", "constraint")
         self.rows, self.row_lower, self.row_upper = _linear_rows(linear, self.n, names)
         self.scale = _scale(scale, self.n)
+        self.free = self.lower < self.upper
+        self.integer_rows = self.rows[:, self.integer & self.free].any(axis=1)  # searched as ordinary constraints
 
     def _round_integer_bounds(self) -> None:
         slack = 1e-9  # a bound such as 0.3 / 0.1 means 3
@@ -144,9 +148,9 @@ def _ranges(pair: Any, size: int | None, argument: str, name: Callable[[int], st
 def _linear_rows(linear: LinearConstraint | None, n: int, names: Description) -> tuple[Matrix, Vector, Vector]:
     if linear is None:
         return np.zeros((0, n)), np.zeros(0), np.zeros(0)
-    if not isinstance(linear, LinearConstraint):
+    if not isinstance(linear, scipy.optimize.LinearConstraint):
         raise TypeError("linear must be one scipy.optimize.LinearConstraint(A, lower, upper); stack several into one.")
-    rows = np.array(linear.A.toarray() if sparse.issparse(linear.A) else linear.A, dtype=float, ndmin=2)
+    rows = np.array(linear.A.toarray() if scipy.sparse.issparse(linear.A) else linear.A, dtype=float, ndmin=2)
     if rows.shape[1] != n:
         raise ValueError(f"linear has {rows.shape[1]} columns. Give one per variable, {n} in all.")
     for index in np.flatnonzero(~np.isfinite(rows).all(axis=1)):

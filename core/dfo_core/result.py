@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dfo_core.arrays import Vector
+from dfo_core.report.plot import plot_history
 from dfo_core.status import Status
 
 
@@ -42,6 +43,8 @@ class Result(Progress):
     calls: dict[str, int]  # runs of each named black box
     first_failure: str | None = field(repr=False)  # the traceback of the first failed evaluation
     history: np.recarray = field(repr=False)  # `fun` and `violation` of every evaluation; NaN where it failed
+    _tolerance: float = field(repr=False)
+    _maximised: bool = field(repr=False)
 
     @property
     def success(self) -> bool:
@@ -50,6 +53,5 @@ class Result(Progress):
 
     def plot(self) -> Any:
         """Draw objective and violation against evaluations, and return the matplotlib figure."""
-        from dfo_core.report.plot import plot_history  # matplotlib is optional
-
-        return plot_history(self)
+        title = f"{self.method}: {self.status}"
+        return plot_history(self.history.fun, self.history.violation, self._tolerance, self._maximised, title)

@@ -1,14 +1,16 @@
-"""Runs one method on one problem."""
+"""Runs one method on one problem, and says how that ended."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from dfo_core.driver import Driver
+from dfo_core.evaluation import interrupt
 from dfo_core.evaluation.evaluator import Evaluator
-from dfo_core.methods.table import Method, choose
+from dfo_core.methods.table import choose
 from dfo_core.options import Options
 from dfo_core.problem import Problem
 from dfo_core.reduction.oracle import Oracle
@@ -22,118 +24,148 @@ def solve(problem: Problem, method: str = "dfo", **options: Any) -> Result:
     """Minimise `problem` from its start, using function values only. docs/options.md lists the options."""
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a dfo_core.Problem, not {type(problem).__name__}. For a function, use minimize.")
-    return _Solve(problem, method, Options.read(options)).run()
+    return solve_with(problem, method, Options.read(options))
+
+
+def solve_with(problem: Problem, method: str, options: Options) -> Result:
+    with interrupt.watching():
+        return _Solve(problem, method, options).run()
 
 
 class _Solve:
     def __init__(self, problem: Problem, name: str, options: Options) -> None:
         self.problem, self.name, self.options = problem, name, options
-        self.method = choose(name, problem, options)
-        size = _checked_size(problem, options)
-        self.evaluator = Evaluator(problem, options, _budget(self.method, options, size))
-        self.log = Log(problem, options, name, self.evaluator.max_evals)
+        self.method = choose(name, problem)
+        check_size(int(problem.free.sum()), options)
+        self.evaluator = Evaluator(problem, options, self._budget())
+        self.ledger = self.evaluator.ledger
+        self.log = Log(problem, self.ledger, options.verbose, self.evaluator.max_evals)
+        self.evaluator.observer = self.log.evaluated if self.log.active else None
         self.driver: Driver | None = None
         self.nit = 0
 
     def run(self) -> Result:
         with self.log:
+            self.log.opening(self.name, self.options.as_published)
             try:
-                with self.evaluator:
-                    self._search()
+                self._search()
                 stop = Stop(Status.CONVERGED if self._progress().feasible else Status.NO_FEASIBLE_POINT)
             except Stop as early:
                 stop = early
             except KeyboardInterrupt:
                 stop = Stop(Status.INTERRUPTED)
-            if self.evaluator.best is None and self.evaluator.nfailed and stop.status is not Status.INTERRUPTED:
-                raise self._nothing_evaluates() from self.evaluator.first_error
             result = self._result(stop)
-            self.log.summary(result)
+            self.log.closing(result, self.evaluator.replayed)
         return result
 
-    def _search(self) -> None:
-        oracle = Oracle(Space(self.problem, scaled=not self.options.as_published), self.evaluator)
-        self.driver = Driver(oracle, self.options)
-        start = self.driver.working_point(oracle.space.start)
-        if start is None:
-            return
-        self.method = choose(self.name, self.problem, self.options, pieces=start.count)
-        if self.method.name != self.name:
-            self.log.note(f"{self.name} runs {self.method.name} on this problem.")
-        for iterate in self.driver.iterates(self.method, start):
-            self.nit += 1
-            self._report(iterate.step)
+    def _budget(self) -> int:
+        size = int(self.problem.free.sum())
+        default = self.method.published_budget(size) if self.options.as_published else 1000 * (size + 1)
+        return self.options.max_evals or max(1, default)
 
-    def _report(self, step: float) -> None:
-        if self.log.active:
-            self.log.iteration(self._progress(), step)
-        if self.options.callback is not None:
-            try:
-                stop = self.options.callback(self._progress())
-            except StopIteration:
-                stop = True
-            if isinstance(stop, int | np.bool_) and stop:
-                raise Stop(Status.STOPPED_BY_CALLBACK)
+    def _search(self) -> None:
+        space = Space(self.problem, scaled=not self.options.as_published)
+        with self.evaluator:
+            if (journal := self.evaluator.journal) and journal.stored:
+                self.log.say(
+                    f"Replaying up to {len(journal.stored)} evaluations from the journal {journal.path!r}. "
+                    "An edit inside a simulator goes unseen: after one, change journal_tag and the path."
+                )
+            self.driver = Driver(Oracle(space, self.evaluator), self.options)
+            start = self.driver.first_point()
+            if start is not None:
+                self._settle_method(start.count)
+                for iterate in self.driver.iterates(self.method, start):
+                    self.nit += 1
+                    self.log.iteration(self.nit, iterate.step)
+                    self._call_back()
+
+    def _settle_method(self, pieces: int) -> None:
+        """Only the first value shows whether f has pieces."""
+        self.method = choose(self.name, self.problem, pieces)
+        self.evaluator.max_evals = self._budget()
+        if self.method.name != self.name:
+            self.log.say(f"{self.name} runs {self.method.name} on this problem.")
+
+    def _call_back(self) -> None:
+        if self.options.callback is None:
+            return
+        try:
+            answer = self.options.callback(self._progress())
+        except StopIteration:
+            answer = True
+        if isinstance(answer, int | np.bool_) and answer:
+            raise Stop(Status.STOPPED_BY_CALLBACK)
 
     def _progress(self) -> Progress:
-        best, problem = self.evaluator.best, self.problem
+        best, problem = self.ledger.best, self.problem
         if best is None or best.outputs is None:
-            x, fun, constraints, violation = problem.x0, np.nan, np.full(problem.m, np.nan), np.nan
+            x, fun, constraints, violation = problem.x0, math.nan, np.full(problem.m, np.nan), math.nan
         else:
             x, fun, violation = best.x, best.fun, best.violation
-            constraints = best.outputs[len(best.outputs) - problem.m :][: problem.m]
+            constraints = best.outputs[self.ledger.pieces :][: problem.m]
         return Progress(
             x=x.copy(),
             fun=fun,
             constraints=constraints.copy(),
             violation=violation,
-            feasible=violation <= self.options.feasibility_tol,
-            nfev=self.evaluator.nfev,
+            feasible=violation <= self.ledger.tolerance,
+            nfev=self.ledger.nfev,
             nit=self.nit,
         )
 
     def _result(self, stop: Stop) -> Result:
-        progress, evaluator, problem = self._progress(), self.evaluator, self.problem
-        message = f"{ADVICE[stop.status]} {stop.detail}".strip()
-        if not progress.feasible and stop.status not in (Status.NO_FEASIBLE_POINT, Status.INFEASIBLE):
-            message += " No feasible point was found."
-        estimates = self.driver.multipliers() if self.driver and progress.feasible else None
-        of_c, of_bounds, of_rows = estimates or (np.full(k, np.nan) for k in (problem.m, problem.n, len(problem.rows)))
+        ledger, problem = self.ledger, self.problem
+        estimates = self.driver.multipliers() if self.driver and self._progress().feasible else None
+        adopted = self.evaluator.adopt_better_stored_point()
+        if ledger.best is None and ledger.first_failure and stop.status is not Status.INTERRUPTED:
+            raise self._nothing_evaluates() from ledger.first_failure.error
+        if estimates is None or adopted:
+            estimates = np.full(problem.m, np.nan), np.full(problem.n, np.nan), np.full(len(problem.rows), np.nan)
+        progress = self._progress()
         return Result(
             **vars(progress),
             status=stop.status,
-            message=message,
+            message=self._message(stop, progress.feasible, adopted),
             method=self.method.name,
-            nfailed=evaluator.nfailed,
-            multipliers=of_c,
-            bound_multipliers=of_bounds,
-            linear_multipliers=of_rows,
-            calls=dict(evaluator.calls),
-            first_failure=evaluator.first_failure,
-            history=evaluator.history(),
+            nfailed=ledger.nfailed,
+            multipliers=estimates[0],
+            bound_multipliers=estimates[1],
+            linear_multipliers=estimates[2],
+            calls=dict(ledger.calls),
+            first_failure=ledger.first_failure.failure if ledger.first_failure else None,
+            history=ledger.history(),
+            _tolerance=ledger.tolerance,
+            _maximised=problem.description.maximise,
         )
+
+    def _message(self, stop: Stop, feasible: bool, adopted: bool) -> str:
+        sentences = [ADVICE[stop.status], stop.detail]
+        if not feasible and stop.status not in (Status.NO_FEASIBLE_POINT, Status.INFEASIBLE):
+            sentences.append("No feasible point was found.")
+        if adopted:
+            sentences.append("The point returned is a better one from an earlier run in the journal.")
+        if self.evaluator.journal:
+            sentences.append(self.evaluator.journal.trouble)
+        return " ".join(filter(None, sentences))
 
     def _nothing_evaluates(self) -> RuntimeError:
-        error = self.evaluator.first_error
-        cause = f"raised {type(error).__name__}: {error}" if error else "gave NaN, infinity or a complex value"
+        first = self.ledger.first_failure
+        assert first is not None and first.failure is not None
+        cause = f"{type(first.error).__name__}: {first.error}" if first.error else first.failure.splitlines()[-1]
+        journal = " The failures were replayed: after a correction, start a new journal." * bool(
+            self.evaluator.replayed
+        )
         return RuntimeError(
-            f"The model failed at all {self.evaluator.nfev} points tried; the first {cause}. "
-            "Correct the model, or start from a point where it evaluates."
+            f"The model failed at all {self.ledger.nfev} points tried. Correct it, or start from a point where it "
+            f"evaluates.{journal} The first failure: {cause}"
         )
 
 
-def _checked_size(problem: Problem, options: Options) -> int:
-    size = int((problem.lower < problem.upper).sum())
-    if size > options.max_variables:
+def check_size(variables: int, options: Options) -> None:
+    if variables > options.max_variables:
         raise ValueError(
-            f"The problem has {size} variables to search, and the limit is {options.max_variables}: without "
+            f"The problem has {variables} variables to search, and the limit is {options.max_variables}: without "
             "derivatives, every step costs about one evaluation per variable. Fix some variables, use a "
             "gradient-based solver, or raise the option max_variables."
         )
-    return size
-
-
-def _budget(method: Method, options: Options, size: int) -> int:
-    if options.max_evals is not None:
-        return options.max_evals
-    return max(1, method.published_budget(size)) if options.as_published else 1000 * (size + 1)

@@ -17,7 +17,7 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     INTERRUPTED = "interrupted"
     STOPPED_BY_CALLBACK = "stopped_by_callback"
-    JOURNAL_FAILED = "journal_failed"
+    EXECUTOR_FAILED = "executor_failed"
 
 
 ADVICE = {
@@ -32,8 +32,8 @@ ADVICE = {
     Status.UNBOUNDED: "The objective seems to improve without limit. Add bounds, or check its sign.",
     Status.INTERRUPTED: "Interrupted; this is the best point so far. Solve again from it to go on.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run. Solve again from this point to go on.",
-    Status.JOURNAL_FAILED: "The journal could not be written; this is the best point so far. "
-    "Free some disk space and run again to go on.",
+    Status.EXECUTOR_FAILED: "The executor takes no more work; this is the best point so far. "
+    "Solve again with a new executor, or with workers, which survive crashes.",
 }
 
 

@@ -1,96 +1,144 @@
-"""Pays for points: each at most once, within the budget, keeping the best."""
+"""Pays for points: each at most once, within the budget, in an order that does not depend on timing."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from itertools import islice
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.evaluation.calls import current_tally
+from dfo_core.evaluation import interrupt
+from dfo_core.evaluation.cache import Cache, key_of
+from dfo_core.evaluation.ledger import Evaluation, Ledger
+from dfo_core.evaluation.outcome import Outcome, OutputError
+from dfo_core.evaluation.runners import Here, Runner, runner_for
 from dfo_core.options import Options
 from dfo_core.problem import INFINITY, Problem
 from dfo_core.status import Status, Stop
 
-
-@dataclass(slots=True)
-class Evaluation:
-    """One point in the user's variables. `outputs` holds the pieces of f, then c; it is None where the call failed."""
-
-    x: Vector
-    outputs: Vector | None
-    fun: float = math.inf
-    violation: float = math.inf
+if TYPE_CHECKING:
+    from dfo_core.evaluation.journal import Journal
 
 
 class Evaluator:
-    """Raises `Stop` when the run must end. Used as a context manager around the whole run."""
+    """Raises `Stop` when the run must end. A context manager around the whole run."""
 
     def __init__(self, problem: Problem, options: Options, max_evals: int) -> None:
         self.problem, self.options, self.max_evals = problem, options, max_evals
-        self.width = 1  # how many points are evaluated at a time
-        self.nfev = self.nfailed = 0
-        self.best: Evaluation | None = None
-        self.calls: dict[str, int] = {}
-        self.first_error: BaseException | None = None
-        self.first_failure: str | None = None
-        self._cache: dict[bytes, Evaluation] = {}
-        self._history: list[tuple[float, float]] = []
+        self.ledger = Ledger(problem, options.feasibility_tol)
+        self.journal: Journal | None = None
+        self.replayed = 0
+        self.observer: Callable[[], None] | None = None  # called after every batch
+        self._cache = Cache()
+        self._runner: Runner = Here(problem)
+        self._deadline = time.monotonic() + (options.time_limit or math.inf)
+        self._target = -math.inf if options.target is None else options.target
+        self._checked: Evaluation | None = None
+        self._resources = ExitStack()
 
     def __enter__(self) -> Self:
+        with ExitStack() as resources:
+            self._runner = runner_for(self.problem, self.options)
+            resources.callback(self._runner.close)
+            if self.options.journal is not None:
+                from dfo_core.evaluation.journal import Journal  # workers import this module, and need no journal
+
+                self.journal = Journal(self.options.journal, self.problem, self.options.journal_tag)
+                resources.callback(self.journal.close)
+            self._resources = resources.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._cache.clear()
+        self._resources.close()
+
+    @property
+    def width(self) -> int:
+        """How many points are evaluated at a time."""
+        return self._runner.width
 
     def __call__(self, x: Vector) -> Evaluation:
-        key = (x + 0.0).tobytes()
-        if key not in self._cache:
-            if self.nfev >= self.max_evals:
-                raise Stop(Status.MAX_EVALS)
-            self._cache[key] = evaluation = self._run(x + 0.0)
-            self._record(evaluation)
-        return self._cache[key]
+        x = x + 0.0  # -0.0 and 0.0 are one point
+        key = key_of(x)
+        if key in self._cache:
+            self._check_clock()
+            return self.ledger.judge(x, self._cache.get(key))
+        return self._pay({key: x})[0]
 
-    def many(self, points: Sequence[Vector]) -> list[Evaluation]:
-        """Evaluate the points together; they count in the order given."""
-        return [self(x) for x in points]
+    def prefetch(self, needed: Sequence[Vector], likely: Iterable[Vector]) -> None:
+        """Evaluate the needed points together, and give idle workers the first new points of `likely`."""
+        batch = dict(self._unknown(needed))
+        idle = min(-len(batch) % self.width, self.max_evals - self.ledger.nfev - len(batch))
+        if batch and idle > 0:
+            batch.update(islice((item for item in self._unknown(likely) if item[0] not in batch), idle))
+        if batch:
+            self._pay(batch)
 
-    def history(self) -> np.recarray:
-        return np.array(self._history, dtype=[("fun", float), ("violation", float)]).view(np.recarray)
+    def adopt_better_stored_point(self) -> bool:
+        """A run with other options takes another path than its journal did, and must not lose what that found."""
+        if self.journal is None or self.replayed == self.ledger.nfev:
+            return False
+        unused = [self.ledger.judge(x, outcome.outputs) for x, outcome in self.journal.stored.values()]
+        return sum(map(self.ledger.offer, unused)) > 0
 
-    def _run(self, x: Vector) -> Evaluation:
-        token = current_tally.set(self.calls)
+    def _unknown(self, points: Iterable[Vector]) -> Iterable[tuple[bytes, Vector]]:
+        return ((key, x) for x in (x + 0.0 for x in points) if (key := key_of(x)) not in self._cache)
+
+    def _pay(self, batch: dict[bytes, Vector]) -> list[Evaluation]:
+        self._check_clock()
+        keys = list(batch)[: self.max_evals - self.ledger.nfev]
+        outcomes = self._replay(keys) if self.journal else {}
         try:
-            returned = self.problem.evaluate(x.copy())
-        except Exception as error:
-            if self.options.on_error == "raise":
-                raise
-            self.first_error = self.first_error or error
-            return Evaluation(x, None)
-        finally:
-            current_tally.reset(token)
-        f, c = returned if isinstance(returned, tuple) else (returned, ())
-        outputs = np.concatenate((f, c), axis=None, dtype=float)
-        if not np.isfinite(outputs).all():
-            return Evaluation(x, None)
-        pieces = len(outputs) - self.problem.m
-        c = outputs[pieces:]
-        violation = np.maximum(self.problem.c_lower - c, c - self.problem.c_upper).max(initial=0.0)
-        return Evaluation(x, outputs, float(outputs[:pieces].max()), float(violation))
+            self._run([key for key in keys if key not in outcomes], batch, outcomes)
+        finally:  # what has finished is kept, whatever ended the batch
+            evaluations = [self._record(key, batch[key], outcomes[key]) for key in keys if key in outcomes]
+        if self.observer:
+            self.observer()
+        if self.ledger.best is not self._checked:
+            self._check_best()
+        if len(keys) < len(batch):
+            raise Stop(Status.MAX_EVALS)
+        return evaluations
 
-    def _record(self, evaluation: Evaluation) -> None:
-        self.nfev += 1
-        self._history.append((evaluation.fun, evaluation.violation))
-        if evaluation.outputs is None:
-            self.nfailed += 1
-        elif self.best is None or self._rank(evaluation) < self._rank(self.best):
-            self.best = evaluation
-            if evaluation.violation <= self.options.feasibility_tol and evaluation.fun < -INFINITY:
+    def _replay(self, keys: list[bytes]) -> dict[bytes, Outcome]:
+        assert self.journal is not None
+        outcomes = {key: self.journal.stored.pop(key)[1] for key in keys if key in self.journal.stored}
+        self.replayed += len(outcomes)
+        return outcomes
+
+    def _run(self, keys: list[bytes], batch: dict[bytes, Vector], outcomes: dict[bytes, Outcome]) -> None:
+        try:
+            for index, outcome in self._runner.run([batch[key] for key in keys]):
+                x = batch[keys[index]]
+                if outcome.outputs is None and (
+                    self.options.on_error == "raise" or isinstance(outcome.error, OutputError)
+                ):
+                    raise outcome.error or FloatingPointError(f"{outcome.failure} The point was {x.tolist()}.")
+                outcomes[keys[index]] = outcome
+                if self.journal:
+                    self.journal.append(x, outcome)
+        except KeyboardInterrupt:
+            if isinstance(self._runner, Here) and any(key not in outcomes for key in keys):
+                self.ledger.record_no_value()  # the call that was cut short
+            raise
+
+    def _record(self, key: bytes, x: Vector, outcome: Outcome) -> Evaluation:
+        self._cache.put(key, outcome.outputs)
+        return self.ledger.record(x, outcome)
+
+    def _check_clock(self) -> None:
+        interrupt.check()
+        if time.monotonic() > self._deadline and self.ledger.nfev:
+            raise Stop(Status.TIME_LIMIT)
+
+    def _check_best(self) -> None:
+        best = self._checked = self.ledger.best
+        if best is not None and best.violation <= self.ledger.tolerance:
+            if best.fun <= self._target:
+                raise Stop(Status.TARGET_REACHED)
+            if self.ledger.nfev > 1 and (best.fun < -INFINITY or np.abs(best.x).max(initial=0.0) > INFINITY):
                 raise Stop(Status.UNBOUNDED)
-
-    def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
-        return max(evaluation.violation, self.options.feasibility_tol), evaluation.fun

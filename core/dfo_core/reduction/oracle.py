@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.evaluation.evaluator import Evaluation, Evaluator
+from dfo_core.evaluation.evaluator import Evaluator
+from dfo_core.evaluation.ledger import Evaluation
 from dfo_core.reduction.space import Space
 
 _NOTHING = np.zeros(0)
@@ -42,41 +43,43 @@ class Oracle:
     """Turns `z` into a `Point`. Constraints with no finite bound are left out of it."""
 
     def __init__(self, space: Space, evaluator: Evaluator) -> None:
-        problem = evaluator.problem
-        self.space, self.evaluator = space, evaluator
-        self._bounded = np.isfinite(problem.c_lower) | np.isfinite(problem.c_upper)
+        self.space, self._evaluator = space, evaluator
+        self._ledger = ledger = evaluator.ledger
+        self._bounded = np.isfinite(ledger.c_lower) | np.isfinite(ledger.c_upper)
         self._all_bounded = bool(self._bounded.all())
-        self.c_lower, self.c_upper = problem.c_lower[self._bounded], problem.c_upper[self._bounded]
-        self.unrelaxable = problem.unrelaxable[self._bounded]
+        self.c_lower, self.c_upper = ledger.c_lower[self._bounded], ledger.c_upper[self._bounded]
+        marks = evaluator.problem.unrelaxable
+        self.unrelaxable = np.pad(marks, (0, len(self._bounded) - len(marks)))[self._bounded]
         self._any_unrelaxable = bool(self.unrelaxable.any())
-        self.tolerance = evaluator.options.feasibility_tol
+        self.tolerance = ledger.tolerance
+        self.width = evaluator.width  # how many points are evaluated at a time
 
     @property
-    def width(self) -> int:
-        """How many points are evaluated at a time."""
-        return self.evaluator.width
+    def nfev(self) -> int:
+        return self._ledger.nfev
 
-    def __call__(self, z: Vector) -> Point:
-        """Evaluate `z`, clipped to the bounds. A point outside the linear rows fails at no cost."""
+    def __call__(self, z: Vector, likely: Iterable[Vector] = ()) -> Point:
+        """Evaluate `z`, clipped to the bounds. A point outside the linear rows fails at no cost.
+
+        Workers that would be idle take points from `likely`, the ones that the caller may ask for next.
+        """
         z = self.space.clip(z)
-        if not self.space.inside_rows(z):
+        if not self._allowed(z):
             return Point(z, _NOTHING, 0, math.inf, math.inf)
-        return self._point(z, self.evaluator(self.space.to_user(z)))
-
-    def many(self, points: Sequence[Vector]) -> list[Point]:
-        """Evaluate all the points, together where there are workers."""
-        self.prefetch(points)
-        return [self(z) for z in points]
-
-    def prefetch(self, points: Iterable[Vector]) -> None:
-        """Have the workers evaluate points that are likely to be asked for next. One worker ignores the hint."""
+        x = self.space.to_user(z)
         if self.width > 1:
-            clipped = map(self.space.clip, points)
-            self.evaluator.many([self.space.to_user(z) for z in clipped if self.space.inside_rows(z)])
+            self._evaluator.prefetch([x], self._in_user_terms(likely))
+        return self._point(z, self._evaluator(x))
+
+    def many(self, points: Sequence[Vector], likely: Iterable[Vector] = ()) -> list[Point]:
+        """Evaluate all the points, together where there are workers."""
+        if self.width > 1:
+            self._evaluator.prefetch(list(self._in_user_terms(points)), self._in_user_terms(likely))
+        return [self(z) for z in points]
 
     def best(self) -> Point:
         """The point that the run would return now."""
-        best = self.evaluator.best
+        best = self._ledger.best
         assert best is not None
         return self._point(self.space.from_user(best.x), best)
 
@@ -92,11 +95,20 @@ class Oracle:
         guarded = self.unrelaxable & (self.excess(current) <= self.tolerance)
         return bool((self.excess(trial)[guarded] <= self.tolerance).all())
 
-    def user_multipliers(self, constraints: Vector) -> Vector:
-        """Multipliers of the constraints seen here as those of all the user's constraints."""
-        multipliers = np.zeros(len(self._bounded))
-        multipliers[self._bounded] = constraints
-        return multipliers
+    def user_multipliers(self, of_c: Vector, of_bounds: Vector, of_rows: Vector) -> tuple[Vector, Vector, Vector]:
+        """Multipliers seen here as those of the user's constraints, bounds and linear rows."""
+        problem = self._evaluator.problem
+        constraints = np.zeros(len(self._bounded))
+        constraints[self._bounded] = of_c
+        bounds, rows = self.space.user_multipliers(of_bounds, of_rows)
+        rows[problem.integer_rows] = constraints[problem.m :]
+        return constraints[: problem.m], bounds, rows
+
+    def _allowed(self, z: Vector) -> bool:
+        return math.isfinite(z @ z) and self.space.inside_rows(z)
+
+    def _in_user_terms(self, points: Iterable[Vector]) -> Iterator[Vector]:
+        return (self.space.to_user(z) for z in map(self.space.clip, points) if self._allowed(z))
 
     def _point(self, z: Vector, evaluation: Evaluation) -> Point:
         outputs = evaluation.outputs

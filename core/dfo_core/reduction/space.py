@@ -1,50 +1,120 @@
-"""The variables that are searched: scaled, with the fixed ones left out."""
+"""The variables that are searched: scaled, without the fixed ones and those that linear equalities determine."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from dfo_core.arrays import Matrix, Vector
+from dfo_core.arrays import Vector
 from dfo_core.problem import Problem
+from dfo_core.reduction.linear import eliminate
+from dfo_core.reduction.polytope import nearest
 from dfo_core.reduction.scaling import typical_sizes
+
+_ROUNDING = 1e-13
 
 
 class Space:
-    """The set lower <= z <= upper, rows @ z <= limits, z[integer] whole; and its map to the user's x."""
+    """The set lower <= z <= upper, rows @ z <= limits, z[integer] whole; and its map to the user's x.
+
+    Each row has length one and leaves the integers out. A ball of radius `thickness` fits inside the rows.
+    """
 
     def __init__(self, problem: Problem, scaled: bool) -> None:
         self._problem = problem
-        self._free = free = problem.lower < problem.upper
         self._base = np.clip(np.where(problem.integer, np.round(problem.x0), problem.x0), problem.lower, problem.upper)
-        self._scale = (typical_sizes(problem, self._base) if scaled else np.ones(problem.n))[free]
-        self.n = int(free.sum())
-        self.start = self._base[free] / self._scale
-        self.lower, self.upper = problem.lower[free] / self._scale, problem.upper[free] / self._scale
-        self.integer = problem.integer[free]
-        self.rows: Matrix = np.zeros((0, self.n))  # each of length one, and zero on the integers
-        self.limits: Vector = np.zeros(0)
-        self.interior: Vector = self.start  # where there are rows: strictly inside them and the continuous bounds
+        sizes = typical_sizes(problem, self._base) if scaled else np.ones(problem.n)
+        free = np.flatnonzero(problem.free)
+        self._linear = linear = eliminate(problem, self._base, sizes[free])
+        self._searched, self._dependent = free[linear.independent], free[linear.dependent]
+        self._scale = sizes[self._searched]
+        self._slopes = linear.slopes * sizes[self._dependent, None]
+
+        self.n = len(self._searched)
+        self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)
+        self.integer = problem.integer[self._searched]
+        self.rows, self.limits, self.thickness = linear.sides.rows, linear.sides.limits, linear.radius
+        self._magnitudes = np.abs(self.rows)
+        self._in_rows = self.rows.any(axis=0)
+        self.start = self._place_start(sizes[self._dependent])
 
     def to_user(self, z: Vector) -> Vector:
+        if self.n == self._problem.n:
+            return z * self._scale
         x = self._base.copy()
-        x[self._free] = z * self._scale
-        return x
+        x[self._searched] = z * self._scale
+        if len(self._dependent):
+            x[self._dependent] += self._slopes @ (z - self.start)
+        return np.minimum(np.maximum(x, self._problem.lower), self._problem.upper)
 
     def from_user(self, x: Vector) -> Vector:
-        return x[self._free] / self._scale
+        return x[self._searched] / self._scale
 
     def clip(self, z: Vector) -> Vector:
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
     def inside_rows(self, z: Vector) -> bool:
-        return not len(self.limits) or bool((self.rows @ z <= self.limits).all())
+        if not len(self.limits):
+            return True
+        return bool((self.rows @ z - self.limits <= _ROUNDING * (1 + self._magnitudes @ np.abs(z))).all())
 
-    def project(self, z: Vector) -> Vector:
-        """The nearest point of the space; the integers of `z` are already whole."""
-        return self.clip(z)
+    def room(self, z: Vector, direction: Vector) -> float:
+        """The longest step along `direction` that stays in the space."""
+        moving = direction.nonzero()[0]
+        speed = direction[moving]
+        room = ((np.where(speed > 0, self.upper[moving], self.lower[moving]) - z[moving]) / speed).min(initial=math.inf)
+        if len(self.limits):
+            approach = self.rows @ direction
+            closing = approach > _ROUNDING
+            room = ((self.limits - self.rows @ z)[closing] / approach[closing]).min(initial=room)
+        return max(0.0, float(room))
 
-    def user_multipliers(self, bounds: Vector, rows: Vector) -> tuple[Vector, Vector]:
-        """Multipliers of this space's bounds and rows as those of the user's bounds and linear rows."""
-        of_bounds = np.full(self._problem.n, np.nan)
-        of_bounds[self._free] = bounds / self._scale
-        return of_bounds, np.full(len(self._problem.rows), np.nan)
+    def project(self, z: Vector, margin: float = 0.0) -> Vector:
+        """The nearest point of the space, with rounded integers.
+
+        With a `margin`, below the thickness, it lies that far inside the rows and the bounds of their variables.
+        """
+        z = np.where(self.integer, np.round(z), z)
+        if not margin and self.inside_rows(clipped := self.clip(z)):
+            return clipped
+        inset = margin * self._in_rows
+        near = nearest(z, self.lower + inset, self.upper - inset, self.rows, self.limits - margin)
+        return self._pulled_inside(self.clip(z if near is None else near))
+
+    def user_multipliers(self, of_bounds: Vector, of_rows: Vector) -> tuple[Vector, Vector]:
+        """Multipliers of this space's bounds and rows as those of the user's bounds and linear rows.
+
+        No evaluation leaves an equality, so there is no estimate for one, nor for a fixed variable.
+        """
+        count, sides = len(self._problem.rows), self._linear.sides
+        multipliers = np.zeros(count + self._problem.n)
+        multipliers[count + self._searched] = of_bounds / self._scale
+        np.add.at(multipliers, sides.origin, of_rows * sides.factor)
+        multipliers[self._linear.flat] = np.nan
+        multipliers[count:][~self._problem.free | self._problem.integer] = np.nan
+        return multipliers[count:], multipliers[:count]
+
+    def _place_start(self, dependent_sizes: Vector) -> Vector:
+        """The nearest point in all the user's variables. A start that meets the rows is kept to the last digit."""
+        linear, z = self._linear, self.from_user(self._base)
+        given = self._base[self._dependent] / dependent_sizes
+        miss = given - linear.offset - linear.slopes @ z
+        if self.inside_rows(z) and (np.abs(miss) <= _ROUNDING * (1 + np.abs(given))).all():
+            return z
+        if self.n:
+            metric = np.eye(self.n) + linear.slopes.T @ linear.slopes
+            z = z + np.linalg.solve(metric, linear.slopes.T @ miss)
+            near = nearest(z, self.lower, self.upper, self.rows, self.limits, metric)
+            z = self.project(z if near is None else near)
+        self._base[self._dependent] = (linear.offset + linear.slopes @ z) * dependent_sizes
+        return z
+
+    def _pulled_inside(self, z: Vector) -> Vector:
+        """Move towards the centre until the rows hold, which removes what the projection's tolerance left."""
+        if self.inside_rows(z):
+            return z
+        inward = np.where(self._in_rows, self._linear.centre - z, 0.0)
+        excess = self.rows @ z - self.limits
+        broken = excess > 0
+        return self.clip(z + min(1.0, (excess[broken] / -(self.rows[broken] @ inward)).max()) * inward)

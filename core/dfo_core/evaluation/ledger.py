@@ -1,0 +1,93 @@
+"""The record of a run: counts, history, the first failure and the best point."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.evaluation.outcome import Outcome, OutputError
+from dfo_core.problem import Problem
+
+
+@dataclass(slots=True)
+class Evaluation:
+    """One point in the user's variables. Where it failed, `outputs` is None."""
+
+    x: Vector
+    outputs: Vector | None  # the pieces of f, then the constraints
+    fun: float = math.inf
+    violation: float = math.inf
+
+
+class Ledger:
+    """Its constraints are the problem's, followed by the linear rows that involve integers."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._constraints = problem.m
+        relaxed = problem.integer_rows
+        self._rows = problem.rows[relaxed]
+        self.c_lower = np.concatenate((problem.c_lower, problem.row_lower[relaxed]))
+        self.c_upper = np.concatenate((problem.c_upper, problem.row_upper[relaxed]))
+        self.pieces = 0
+        self.nfev = self.nfailed = 0
+        self.calls: Counter[str] = Counter()
+        self.best: Evaluation | None = None
+        self.first_failure: Outcome | None = None
+        self._best_rank = (math.inf, math.inf)
+        self._history = array("d")
+
+    def judge(self, x: Vector, outputs: Vector | None) -> Evaluation:
+        if outputs is None:
+            return Evaluation(x, None)
+        pieces = len(outputs) - self._constraints
+        if pieces != self.pieces:
+            self._learn_pieces(pieces)
+        if len(self._rows):
+            outputs = np.concatenate((outputs, self._rows @ x))
+        fun = outputs[0] if pieces == 1 else outputs[:pieces].max()
+        c = outputs[pieces:]
+        violation = np.maximum(self.c_lower - c, c - self.c_upper).max() if len(c) else 0.0
+        return Evaluation(x, outputs, float(fun), max(0.0, float(violation)))
+
+    def record(self, x: Vector, outcome: Outcome) -> Evaluation:
+        evaluation = self.judge(x, outcome.outputs)
+        if outcome.calls:
+            self.calls.update(outcome.calls)
+        if outcome.outputs is None:
+            self.record_no_value()
+            self.nfailed += 1
+            first = self.first_failure
+            if first is None or (first.error is None and outcome.error is not None):  # a traceback says more than NaN
+                self.first_failure = outcome
+        else:
+            self.nfev += 1
+            self._history.extend((evaluation.fun, evaluation.violation))
+            self.offer(evaluation)
+        return evaluation
+
+    def record_no_value(self) -> None:
+        self.nfev += 1
+        self._history.extend((math.nan, math.nan))
+
+    def offer(self, evaluation: Evaluation) -> bool:
+        """Keep the point if it is the best: feasible before infeasible, then by violation or value."""
+        rank = max(evaluation.violation, self.tolerance), evaluation.fun
+        if better := rank < self._best_rank:
+            self.best, self._best_rank = evaluation, rank
+        return better
+
+    def history(self) -> np.recarray:
+        return np.array(self._history).view([("fun", float), ("violation", float)]).view(np.recarray)
+
+    def _learn_pieces(self, pieces: int) -> None:
+        if self.pieces:
+            raise OutputError(
+                f"evaluate returned {pieces} values for f after returning {self.pieces}. Return as many at every point."
+            )
+        self.pieces = pieces

@@ -1,0 +1,121 @@
+"""Our own worker processes. Each has a pool to itself, because one crash breaks a whole pool."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any
+
+import loky
+import psutil
+
+from dfo_core.arrays import Vector
+from dfo_core.evaluation import worker
+from dfo_core.evaluation.interrupt import Breakable
+from dfo_core.evaluation.outcome import Outcome
+from dfo_core.evaluation.parcel import Parcel, TransportError, failed, timed_out
+
+_LOADING_ATTEMPTS = 3
+
+
+class _Slot:
+    """One worker: loading the model, idle, or evaluating the point `index`."""
+
+    def __init__(self, parcel: Parcel) -> None:
+        self._parcel = parcel
+        self._failed_loads = 0
+        self._start()
+
+    def _start(self) -> None:
+        self._pool = loky.ProcessPoolExecutor(max_workers=1)
+        self._pid: Future[int] = self._pool.submit(worker.detach, os.getpid())
+        self.task: Future[Any] | None = self._pool.submit(worker.receive, self._parcel)
+        self.index: int | None = None
+        self.deadline = math.inf
+
+    def begin(self, index: int, x: Vector, timeout: float) -> bool:
+        """Start an evaluation. A worker that died while idle is replaced instead, and costs no point."""
+        try:
+            if psutil.Process(self._pid.result()).status() != psutil.STATUS_ZOMBIE:
+                self.task = self._pool.submit(worker.evaluate, x)
+                self.index, self.deadline = index, time.monotonic() + timeout
+                return True
+        except (BrokenExecutor, psutil.NoSuchProcess):
+            pass
+        self._replace()
+        return False
+
+    def collect(self, timeout: float) -> tuple[int, Outcome] | None:
+        """The evaluation that has ended, if one has."""
+        task, index = self.task, self.index
+        if task is None or not (task.done() or time.monotonic() >= self.deadline):
+            return None
+        if index is None:
+            self._finish_loading(task.exception())
+            return None
+        if not task.done():
+            self._replace()
+            return index, timed_out(timeout)
+        if (error := task.exception()) is not None:
+            if isinstance(error, KeyboardInterrupt):
+                raise error
+            self._replace()
+            return index, failed(ChildProcessError(f"The worker died during the evaluation: {error!r}"))
+        self.task, self.index, self.deadline = None, None, math.inf
+        return index, task.result()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=True, kill_workers=True)
+        if self._pid.done() and not self._pid.cancelled() and self._pid.exception() is None:
+            worker.kill_group(self._pid.result())
+
+    def _finish_loading(self, error: BaseException | None) -> None:
+        if error is None:
+            self.task, self._failed_loads = None, 0
+            return
+        self._failed_loads += 1
+        if isinstance(error, TransportError):
+            raise error
+        if self._failed_loads == _LOADING_ATTEMPTS:
+            raise TransportError.caused_by(error) from error
+        self._replace()
+
+    def _replace(self) -> None:
+        self.close()
+        self._start()
+
+
+class Processes:
+    """Evaluates in `width` processes, each of which receives the model once."""
+
+    def __init__(self, parcel: Parcel, width: int, timeout: float | None) -> None:
+        parcel.pack()
+        self.width, self._parcel, self._timeout = width, parcel, timeout or math.inf
+        self._slots: list[_Slot] = []
+
+    def run(self, points: Sequence[Vector]) -> Iterator[tuple[int, Outcome]]:
+        while len(self._slots) < self.width:
+            self._slots.append(_Slot(self._parcel))
+        waiting, unfinished = deque(enumerate(points)), len(points)
+        while unfinished:
+            for slot in self._slots:
+                if waiting and slot.task is None and slot.begin(*waiting[0], self._timeout):
+                    waiting.popleft()
+            self._wait()
+            for slot in self._slots:
+                if finished := slot.collect(self._timeout):
+                    unfinished -= 1
+                    yield finished
+
+    def close(self) -> None:
+        while self._slots:
+            self._slots.pop().close()
+
+    def _wait(self) -> None:
+        left = min(slot.deadline for slot in self._slots) - time.monotonic()
+        with Breakable():
+            wait([slot.task for slot in self._slots if slot.task], min(max(left, 0.0), 0.5), FIRST_COMPLETED)

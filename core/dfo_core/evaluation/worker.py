@@ -1,0 +1,52 @@
+"""What runs inside one of our own worker processes."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from contextlib import suppress
+
+import psutil
+
+from dfo_core.arrays import Vector
+from dfo_core.evaluation.outcome import Outcome
+from dfo_core.evaluation.parcel import Parcel
+
+_parcel: Parcel
+
+
+def detach(parent: int) -> int:
+    """Lead a process group, so that one signal ends the simulator's children too. Returns the process id."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(os, "setsid"):
+        os.setsid()
+    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+    return os.getpid()
+
+
+def receive(parcel: Parcel) -> None:
+    global _parcel
+    _parcel = parcel
+    parcel.unpack()
+
+
+def evaluate(x: Vector) -> Outcome:
+    return _parcel.simulate(x)
+
+
+def kill_group(leader: int) -> None:
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(leader, signal.SIGKILL)
+
+
+def _die_with(parent: int) -> None:
+    """A solver that is killed outright cannot stop its workers, so they watch it."""
+    with suppress(psutil.NoSuchProcess):
+        solver = psutil.Process(parent)
+        while solver.is_running() and solver.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    kill_group(os.getpid())
+    os._exit(1)

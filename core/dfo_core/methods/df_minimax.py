@@ -1,0 +1,62 @@
+"""Liuzzi, Lucidi and Sciandrone, A derivative-free algorithm for linearly constrained finite minimax problems (2006).
+
+Where the paper is silent or we depart from it:
+- Bounds alone are handled as the unconstrained case, with steps that stop at them.
+- The paper only cites its extra direction. We take the one from the worst to the best of the points that the
+  sweep left: its rejected trials and its last iterate.
+- The default mode starts from a small step, and there μ and the cone's reach start from that step too.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dfo_core.reduction.oracle import Point
+from dfo_core.search.cone import cone_generators
+from dfo_core.search.line import LineSearch
+from dfo_core.search.merit import SmoothedMax
+from dfo_core.search.run import Iterate, Run
+from dfo_core.search.sweep import AxisSweep, first_steps
+
+
+def df_minimax(run: Run) -> Iterator[Iterate]:
+    """Algorithm DF. The options `smoothing` and `fixed_smoothing` give its three modified versions."""
+    options = run.options
+    smoothed = SmoothedMax(min(options.smoothing, run.first_step or math.inf))
+    steps_1_and_2 = _on_cones if len(run.oracle.space.limits) else _on_axes
+    for x, next_step, largest_step in steps_1_and_2(run, LineSearch(run, smoothed)):
+        if not options.fixed_smoothing:
+            smoothed.mu = min(smoothed.mu, math.sqrt(largest_step))  # Step 3
+        yield Iterate(x, next_step)
+        if next_step <= run.step_tol:
+            return
+
+
+def _on_cones(run: Run, search: LineSearch) -> Iterator[tuple[Point, float, float]]:
+    """As listed: one tentative step, handed from each generator of the ε-active cones to the next."""
+    y, step = run.start, float(first_steps(run, 1.0).max())
+    while True:
+        largest = step
+        reach = min(run.options.active_distance, step if run.first_step else math.inf)
+        for direction in cone_generators(run.oracle.space, y.z, reach):
+            y, taken, _ = search.forward(y, direction, largest if run.first_step else step)
+            step = taken or run.options.contraction * step
+            largest = max(largest, taken)
+        yield y, step, largest
+
+
+def _on_axes(run: Run, search: LineSearch) -> Iterator[tuple[Point, float, float]]:
+    """Section 5: a step per axis, then a search along the extra direction."""
+    sweep = AxisSweep(run, search, first_steps(run, 1.0))
+    y = run.start
+    while True:
+        tentative = sweep.step
+        y = sweep(y)
+        left = sorted((y, *(point for point in sweep.rejected if not point.failed)), key=search.merit)
+        direction = left[0].z - left[-1].z
+        if length := np.linalg.norm(direction):
+            y = search.projected(y, direction / length, sweep.step).point
+        yield y, sweep.step, max(tentative, sweep.step)
