@@ -133,6 +133,11 @@ def _read(name: str, kind: _Kind, value: Any) -> Any:
         raise ValueError(f"The option {name} cannot be {value!r}. Give {kind.expected}.") from None
 
 
+def read_flag(name: str, value: Any) -> bool:
+    """For an adapter's own options."""
+    return bool(_read(name, _FLAG, value))
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to a mistyped one."""
     names = list(known)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from dfo_core.reduction.oracle import Oracle
 from dfo_core.reduction.space import Space
 from dfo_core.report.log import Log
 from dfo_core.result import Progress, Result
+from dfo_core.search.run import Iterate
 from dfo_core.status import ADVICE, Status, Stop
 
 
@@ -75,7 +77,7 @@ class _Solve:
             start = self.driver.first_point()
             if start is not None:
                 self._settle_method(start.count)
-                for iterate in self.driver.iterates(self.method, start):
+                for iterate in _quietly(self.driver.iterates(self.method, start)):
                     self.nit += 1
                     self.log.iteration(self.nit, iterate.step)
                     self._call_back()
@@ -116,13 +118,13 @@ class _Solve:
 
     def _result(self, stop: Stop) -> Result:
         ledger, problem = self.ledger, self.problem
-        estimates = self.driver.multipliers() if self.driver and self._progress().feasible else None
         adopted = self.evaluator.adopt_better_stored_point()
         if ledger.best is None and ledger.first_failure and stop.status is not Status.INTERRUPTED:
             raise self._nothing_evaluates() from ledger.first_failure.error
-        if estimates is None or adopted:
-            estimates = np.full(problem.m, np.nan), np.full(problem.n, np.nan), np.full(len(problem.rows), np.nan)
         progress = self._progress()
+        estimates = self.driver.multipliers(progress.x) if self.driver and progress.feasible else None
+        if estimates is None:
+            estimates = np.full(problem.m, np.nan), np.full(problem.n, np.nan), np.full(len(problem.rows), np.nan)
         return Result(
             **vars(progress),
             status=stop.status,
@@ -160,6 +162,16 @@ class _Solve:
             f"The model failed at all {self.ledger.nfev} points tried. Correct it, or start from a point where it "
             f"evaluates.{journal} The first failure: {cause}"
         )
+
+
+def _quietly(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+    """The searches meet overflows on wild models and check for them, so NumPy need not warn."""
+    while True:
+        with np.errstate(all="ignore"):
+            iterate = next(iterates, None)
+        if iterate is None:
+            return
+        yield iterate
 
 
 def check_size(variables: int, options: Options) -> None:

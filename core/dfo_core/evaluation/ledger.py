@@ -38,8 +38,8 @@ class Ledger:
         self.nfev = self.nfailed = 0
         self.calls: Counter[str] = Counter()
         self.best: Evaluation | None = None
+        self.leader: Evaluation | None = None  # the best of the current descent
         self.first_failure: Outcome | None = None
-        self._best_rank = (math.inf, math.inf)
         self._history = array("d")
 
     def judge(self, x: Vector, outputs: Vector | None) -> Evaluation:
@@ -77,13 +77,19 @@ class Ledger:
 
     def offer(self, evaluation: Evaluation) -> bool:
         """Keep the point if it is the best: feasible before infeasible, then by violation or value."""
-        rank = max(evaluation.violation, self.tolerance), evaluation.fun
-        if better := rank < self._best_rank:
-            self.best, self._best_rank = evaluation, rank
-        return better
+        if self._beats(evaluation, self.leader):
+            self.leader = evaluation
+            if self._beats(evaluation, self.best):
+                self.best = evaluation
+        return self.best is evaluation
 
     def history(self) -> np.recarray:
         return np.array(self._history).view([("fun", float), ("violation", float)]).view(np.recarray)
+
+    def _beats(self, new: Evaluation, old: Evaluation | None) -> bool:
+        if old is None:
+            return new.outputs is not None
+        return (max(new.violation, self.tolerance), new.fun) < (max(old.violation, self.tolerance), old.fun)
 
     def _learn_pieces(self, pieces: int) -> None:
         if self.pieces:

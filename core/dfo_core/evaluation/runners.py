@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import os
 import threading
 from collections.abc import Iterator, Sequence
@@ -50,11 +51,12 @@ class Here:
 
     def __init__(self, problem: Problem) -> None:
         self._evaluate, self._constraints = problem.evaluate, problem.m
+        self._context = contextvars.copy_context()  # the user's own NumPy error settings, not the search's
 
     def run(self, points: Sequence[Vector]) -> Iterator[tuple[int, Outcome]]:
         for index, x in enumerate(points):
             with Breakable():
-                outcome = simulate(self._evaluate, x, self._constraints)
+                outcome = self._context.run(simulate, self._evaluate, x, self._constraints)
             yield index, outcome
 
     def close(self) -> None:

@@ -50,7 +50,7 @@ class Oracle:
         self.c_lower, self.c_upper = ledger.c_lower[self._bounded], ledger.c_upper[self._bounded]
         marks = evaluator.problem.unrelaxable
         self.unrelaxable = np.pad(marks, (0, len(self._bounded) - len(marks)))[self._bounded]
-        self._any_unrelaxable = bool(self.unrelaxable.any())
+        self.any_unrelaxable = bool(self.unrelaxable.any())
         self.tolerance = ledger.tolerance
         self.width = evaluator.width  # how many points are evaluated at a time
 
@@ -78,10 +78,24 @@ class Oracle:
         return [self(z) for z in points]
 
     def best(self) -> Point:
-        """The point that the run would return now."""
-        best = self._ledger.best
+        """The best point since the latest `forget_best`."""
+        best = self._ledger.leader
         assert best is not None
         return self._point(self.space.from_user(best.x), best)
+
+    def forget_best(self, point: Point) -> None:
+        """Begin a new descent from `point`. The run still returns the best point of all."""
+        self._ledger.leader = self._evaluator(self.space.to_user(point.z))
+
+    def rank(self, point: Point) -> tuple[float, float]:
+        """Lower is better: feasible before infeasible, then by violation or value."""
+        return max(point.violation, self.tolerance), point.f
+
+    def improves(self, new: Point, old: Point, share: float) -> bool:
+        """Whether `new` is clearly less infeasible, or feasible and lower by that share of |f|."""
+        if old.violation > self.tolerance:
+            return new.violation <= max(0.99 * old.violation, self.tolerance)
+        return new.violation <= self.tolerance and new.f < old.f - share * abs(old.f)
 
     def excess(self, point: Point) -> Vector:
         """How far each constraint lies beyond its bounds; negative inside them."""
@@ -90,7 +104,7 @@ class Oracle:
 
     def admits(self, trial: Point, current: Point) -> bool:
         """Whether a search at `current` may accept `trial`: it evaluates, and breaks no unrelaxable row now met."""
-        if trial.failed or not self._any_unrelaxable:
+        if trial.failed or not self.any_unrelaxable:
             return not trial.failed
         guarded = self.unrelaxable & (self.excess(current) <= self.tolerance)
         return bool((self.excess(trial)[guarded] <= self.tolerance).all())

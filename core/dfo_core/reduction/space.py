@@ -34,9 +34,11 @@ class Space:
         self.n = len(self._searched)
         self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)
         self.integer = problem.integer[self._searched]
+        self._any_integer = bool(self.integer.any())
         self.rows, self.limits, self.thickness = linear.sides.rows, linear.sides.limits, linear.radius
+        self.scale_is_given = ~np.isnan(problem.scale[self._searched])
         self._magnitudes = np.abs(self.rows)
-        self._in_rows = self.rows.any(axis=0)
+        self.in_rows = self.rows.any(axis=0)
         self.start = self._place_start(sizes[self._dependent])
 
     def to_user(self, z: Vector) -> Vector:
@@ -75,10 +77,11 @@ class Space:
 
         With a `margin`, below the thickness, it lies that far inside the rows and the bounds of their variables.
         """
-        z = np.where(self.integer, np.round(z), z)
+        if self._any_integer:
+            z = np.where(self.integer, np.round(z), z)
         if not margin and self.inside_rows(clipped := self.clip(z)):
             return clipped
-        inset = margin * self._in_rows
+        inset = margin * self.in_rows
         near = nearest(z, self.lower + inset, self.upper - inset, self.rows, self.limits - margin)
         return self._pulled_inside(self.clip(z if near is None else near))
 
@@ -114,7 +117,7 @@ class Space:
         """Move towards the centre until the rows hold, which removes what the projection's tolerance left."""
         if self.inside_rows(z):
             return z
-        inward = np.where(self._in_rows, self._linear.centre - z, 0.0)
+        inward = np.where(self.in_rows, self._linear.centre - z, 0.0)
         excess = self.rows @ z - self.limits
         broken = excess > 0
         return self.clip(z + min(1.0, (excess[broken] / -(self.rows[broken] @ inward)).max()) * inward)

@@ -10,25 +10,25 @@ from dfo_core.arrays import Indices, Vector
 
 
 def plot_history(fun: Vector, violation: Vector, tolerance: float, maximised: bool, title: str) -> Any:
-    """`fun` is the minimised objective of each evaluation, NaN where it failed."""
+    """`fun` is the objective of each evaluation, NaN where it failed."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot() needs matplotlib. Install it with: pip install matplotlib") from error
 
-    number, best = np.arange(1, len(fun) + 1), _best_so_far(fun, violation, tolerance)
-    shown, feasible, failed = -fun if maximised else fun, violation <= tolerance, np.isnan(fun)
+    number, best = np.arange(1, len(fun) + 1), _best_so_far(-fun if maximised else fun, violation, tolerance)
+    feasible, failed = violation <= tolerance, np.isnan(fun)
     figure, (upper, lower) = pyplot.subplots(2, sharex=True, height_ratios=(2, 1), layout="constrained")
     for points, colour, label in ((feasible, "C0", "feasible"), (~feasible & ~failed, "C1", "infeasible")):
         if points.any():
-            upper.plot(number[points], shown[points], ".", color=colour, alpha=0.5, markersize=4, label=label)
+            upper.plot(number[points], fun[points], ".", color=colour, alpha=0.5, markersize=4, label=label)
             lower.plot(number[points], violation[points], ".", color=colour, alpha=0.5, markersize=4)
     if failed.any():
         at_foot = upper.get_xaxis_transform()
         upper.plot(number[failed], np.full(failed.sum(), 0.02), "|", color="C3", transform=at_foot, label="failed")
-    upper.step(number, shown[best], where="post", color="black", label="best so far")
+    upper.step(number, fun[best], where="post", color="black", label="best so far")
     lower.step(number, violation[best], where="post", color="black")
-    _fit_to(upper, shown[best])
+    _fit_to(upper, fun[best])
     upper.set(title=title, ylabel="objective")
     upper.legend()
     lower.set_yscale("symlog", linthresh=tolerance or 1e-12)

@@ -1,0 +1,32 @@
+"""One BLAS thread for our own algebra, whose matrices are too small to gain from more and lose much by them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import threadpoolctl
+
+from dfo_core.process_wide import ProcessWide
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _limit() -> Callable[[], None]:
+    threaded = [(library, count) for library in _libraries() if (count := library.get_num_threads() or 1) > 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+
+    def restore() -> None:
+        for library, count in threaded:
+            library.set_num_threads(count)
+
+    return restore
+
+
+one_thread = ProcessWide(_limit)
+"""Never around user code, which may want all its threads."""

@@ -1,0 +1,61 @@
+"""Steps in units that suit the neighbourhood of one point."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dfo_core.arrays import Matrix, Vector
+from dfo_core.reduction.space import Space
+
+
+class Region(NamedTuple):
+    """The steps low <= d <= high with rows @ d <= room."""
+
+    radius: float
+    low: Vector
+    high: Vector
+    rows: Matrix
+    room: Vector
+
+
+class Frame:
+    """A step `d` leads to z + unit · d. A variable's unit follows its size, which a start may misjudge by far."""
+
+    def __init__(self, space: Space, z: Vector) -> None:
+        self.space, self._origin = space, z
+        self.has_integers = bool(space.integer.any())
+        width, size = space.upper - space.lower, np.abs(z)
+        # A variable that is kept from zero often acts through its reciprocal or logarithm: follow it down too.
+        least = np.where((space.lower > 0) | (space.upper < 0), 0.03, 1.0)
+        self.unit = np.minimum(np.where(space.scale_is_given, 1.0, np.maximum(size, least)), width)
+        if self.has_integers:  # wide enough that a step of one is a modest one
+            whole = np.clip(np.where(np.isfinite(width), 0.12 * width, size), 8, np.maximum(size, 100))
+            self.unit = np.where(space.integer, whole, self.unit)
+        rows = space.rows * self.unit
+        self.row_lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        self._rows = rows / self.row_lengths[:, None]
+
+    def distance(self, z: Vector) -> float:
+        """How far `z` is from the point that the units were chosen for."""
+        return float((np.abs(z - self._origin) / self.unit).max())
+
+    def region(self, z: Vector, radius: float, move_integers: bool = True) -> Region:
+        """Integers that may move at all may move by one, however small the radius."""
+        space = self.space
+        reach: Vector | float = radius
+        if self.has_integers:
+            whole = np.maximum(np.round(radius * self.unit), 1.0) / self.unit
+            reach = np.where(space.integer, whole * move_integers, radius)
+        low, high = np.maximum((space.lower - z) / self.unit, -reach), np.minimum((space.upper - z) / self.unit, reach)
+        room = np.maximum(space.limits - space.rows @ z, 0.0) / self.row_lengths if len(self._rows) else space.limits
+        return Region(radius, low, high, self._rows, room)
+
+    def widths(self, radius: float) -> Vector:
+        """The arms of a stencil."""
+        widths = radius * self.unit
+        return np.where(self.space.integer, np.maximum(np.round(widths), 1.0), widths)
+
+    def moved(self, z: Vector, d: Vector) -> Vector:
+        return self.space.project(z + self.unit * d)

@@ -1,0 +1,105 @@
+"""Quadratic models of every output, through points that are already paid for.
+
+The models are the posterior mean of a Gaussian process whose prior is a Taylor series about the centre: a free
+slope, a Hessian near the previous one, and higher terms as an error that grows with the distance. Far points
+therefore fade without a rule for replacing them, and the posterior variance tells where a new point is needed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dfo_core.arrays import Matrix, Vector
+from dfo_core.reduction.oracle import Point
+
+# Prior variances at the distance one, where that of the quadratic term is ¼: of the cubic term that all points share,
+# and of the errors that each has on its own.
+_CUBIC, _THIRD_ORDER, _FOURTH_ORDER = 0.05, 3e-4, 3e-3
+_BLUR = 0.02  # in radii
+
+
+class Interpolation:
+    """`slopes` and `hessians` hold one model per output, about the centre and in steps of `unit`."""
+
+    def __init__(self, centre: Point, unit: Vector) -> None:
+        n, outputs = len(unit), len(centre.outputs)
+        self._unit, self._centre = unit, centre
+        determining = (n + 1) * (n + 2) // 2
+        self._fitted = min(determining + 4, 8 * n + 10)  # how many of the nearest points
+        self._memory = 0.8 if self._fitted >= determining else 1.0  # old curvature fades if the points can replace it
+        self._z, self._outputs = np.empty((2 * self._fitted, n)), np.empty((2 * self._fitted, outputs))
+        self._size = 0
+        self.slopes, self.hessians = np.zeros((outputs, n)), np.zeros((outputs, n, n))
+        self.add(centre)
+
+    @property
+    def points(self) -> Matrix:
+        return self._z[: self._size]
+
+    def add(self, point: Point) -> None:
+        """When the store is full, the farthest point gives way."""
+        if point.failed:
+            return
+        slot = self._size
+        if slot == len(self._z):
+            slot = int(np.abs((self._z - self._centre.z) / self._unit).sum(axis=1).argmax())
+        else:
+            self._size += 1
+        self._z[slot], self._outputs[slot] = point.z, point.outputs
+
+    def rescale(self, unit: Vector) -> None:
+        ratio = unit / self._unit
+        self.slopes *= ratio
+        self.hessians *= ratio[:, None] * ratio
+        self._unit = unit
+
+    def fit(self, centre: Point, radius: float) -> None:
+        n = len(self._unit)
+        if centre is not self._centre:
+            self.slopes += self.hessians @ ((centre.z - self._centre.z) / self._unit)
+            self._centre = centre
+        self.hessians *= self._memory
+        offsets = (self.points - centre.z) / self._unit
+        squares = np.einsum("ij,ij->i", offsets, offsets)
+        order = squares.argsort()
+        chosen = order[squares[order].searchsorted((1e-6 * radius) ** 2) :][: self._fitted]
+
+        # Each equation is divided by its squared distance, which keeps near and far points on one scale.
+        squares, p = squares[chosen], len(chosen)
+        distances = np.sqrt(squares)
+        directions = offsets[chosen] / distances[:, None]
+        linear = directions / distances[:, None]
+        quadratic = (0.5 * directions[:, :, None] * directions[:, None, :]).reshape(p, n * n)
+        flat = self.hessians.reshape(-1, n * n)
+        misfit = np.zeros((p + n, len(flat)))
+        misfit[:p] = (
+            (self._outputs[chosen] - centre.outputs) / squares[:, None] - linear @ self.slopes.T - quadratic @ flat.T
+        )
+        system = _system(directions, distances, squares, radius)
+        system[:p, p:] = linear * radius
+        system[p:, :p] = system[:p, p:].T
+        self._factors, self._pivots, solution, _ = lapack.dgesv(system, misfit)
+        self.slopes += radius * solution[p:].T
+        flat += solution[:p].T @ quadratic
+
+    def blind_spots(self) -> tuple[Vector, Matrix]:
+        """Directions by falling uncertainty of the slopes along them. A stencil at the radius leaves ½."""
+        n, size = len(self._unit), len(self._pivots)
+        inverse, _ = lapack.dgetrs(self._factors, self._pivots, np.eye(size, n, n - size))
+        variances, directions, _ = lapack.dsyevd(inverse[-n:])
+        return np.sqrt(np.abs(variances)), directions.T
+
+
+def _system(directions: Matrix, distances: Vector, squares: Vector, radius: float) -> Matrix:
+    """The saddle-point matrix, without its blocks for the slopes."""
+    p, n = directions.shape
+    cosines = directions @ directions.T
+    system = np.zeros((p + n, p + n))
+    system[:p, :p] = cosines * cosines * (0.25 + cosines * (_CUBIC * distances[:, None] * distances))
+    remainder = squares * (_THIRD_ORDER + _FOURTH_ORDER * squares)
+    blur = ((_BLUR * radius) ** 2 / squares) ** 2  # what is far inside the radius may be noise
+    diagonal = system.reshape(-1)[:: p + n + 1]
+    diagonal[:p] += remainder + blur + 1e-12
+    diagonal[p:] = -1e-8 * min(radius, 1.0) ** 2  # a slope that no point informs keeps its old value
+    return system

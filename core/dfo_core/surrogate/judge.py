@@ -1,0 +1,69 @@
+"""The exact penalty by which the surrogate's steps are accepted."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.reduction.oracle import Oracle, Point
+
+_SAFETY = 1.5  # how far μ stays above the least value that works
+_DRIFT = 0.3  # the share by which a row's weight follows its slope; at once, the iterates could cycle
+_FARTHEST = 1.0  # the penalty is only exact nearby, so no step may lead further from feasibility than this
+
+
+class Judge:
+    """f + μ · distance. The distance to feasibility is the norm of the excesses, each over its constraint's slope."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, self._lower, self._upper = oracle, oracle.c_lower, oracle.c_upper
+        self.importance = np.ones(len(self._lower))
+        self.weight = 0.0  # μ
+        self._restoring = False  # the last step could not reach feasibility, so the merit function must hold still
+
+    def distance(self, c: Vector) -> float:
+        if not len(c):
+            return 0.0
+        excess = np.maximum(np.maximum(self._lower - c, c - self._upper), 0.0) * self.importance
+        return math.sqrt(excess @ excess)
+
+    def merit(self, point: Point) -> float:
+        return point.f + self.weight * self._distance_of(point)
+
+    def gain(self, trial: Point, centre: Point) -> float:
+        """The fall in merit; minus infinity for a trial that may not be accepted."""
+        if not self._oracle.admits(trial, centre):
+            return -math.inf
+        before, after = self._distance_of(centre), self._distance_of(trial)
+        return -math.inf if after > max(before, _FARTHEST) else centre.f - trial.f + self.weight * (before - after)
+
+    def promise(self, centre: Point, f: float, c: Vector) -> float:
+        """The gain if a step reaches f and c. If it nears feasibility, μ rises until that is a gain."""
+        nearer = self._distance_of(centre) - self.distance(c)
+        if nearer > 0 and f > centre.f:
+            self.weight = max(self.weight, _SAFETY * (f - centre.f) / nearer)
+        return centre.f - f + self.weight * nearer
+
+    def normalise(self, slopes: Vector) -> None:
+        """Learn the lengths of the constraints' slopes."""
+        if len(slopes) and not self._restoring:
+            wanted = 1 / np.maximum(slopes, 1e-8 * slopes.max() or 1.0)
+            self.importance = self.importance * (wanted / self.importance) ** _DRIFT if self.weight else wanted
+
+    def calibrate(self, multipliers: Vector, objective_slope: float, restoring: bool) -> None:
+        """Keep μ above the multipliers, and let it fall gradually when they do."""
+        if len(multipliers):
+            scaled = multipliers / self.importance
+            least = objective_slope * (1.0 if restoring else 0.1)
+            needed = max(_SAFETY * math.sqrt(scaled @ scaled), least, 1e-30)
+            self.weight = max(needed, self.weight if restoring else math.sqrt(needed * self.weight))
+            self._restoring = restoring
+
+    def weights(self) -> Vector:
+        """The penalty per unit of each constraint's excess."""
+        return np.maximum(self.weight * self.importance, 1e-30)
+
+    def _distance_of(self, point: Point) -> float:
+        return self.distance(point.c) if point.violation else 0.0

@@ -1,0 +1,118 @@
+"""One output with kinks, modelled as the largest of the smooth pieces met so far.
+
+A narrow stencil gives the slope of whichever piece is on top. If an earlier piece explains the new value and slope,
+the pair teaches that piece its curvature. Otherwise a new piece has been found.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dfo_core.arrays import Matrix, Vector
+from dfo_core.surrogate.curvature import secant
+from dfo_core.surrogate.subproblem import lengths_of
+
+_NUMBERS_KEPT = 20_000_000  # in the pieces' Hessians
+# Likely errors of a piece's curvature: as a share of it, and in terms of the slope for a piece that seems flat.
+_BORROWED_ERROR, _LEARNT_ERROR, _FLAT_ERROR = 0.4, 0.06, 5e-4
+_MOST_TURN = 0.15  # slopes that differ by more than this share, beyond the known curvature, are of different pieces
+
+
+@dataclass(slots=True, eq=False)
+class _Piece:
+    z: Vector
+    value: float
+    slope: Vector
+    hessian: Matrix | None = None  # until it has one, it borrows the latest
+    idle: int = 0  # subproblems since it was last active
+
+
+class Kinks:
+    """With `sign` -1 the output is the smallest of its pieces. `blur` is the distance below which slopes are alike."""
+
+    def __init__(self, sign: float, hessian: Matrix, blur: float, share: int = 1) -> None:
+        """`share` such models divide the memory between them."""
+        self.sign, self._latest, self._blur = sign, hessian, blur
+        self._pieces: list[_Piece] = []
+        self.latest_was_new = True
+        self._capacity = max(3, min(2 * len(hessian) + 4, _NUMBERS_KEPT // (share * hessian.size)))
+
+    def __len__(self) -> int:
+        return len(self._pieces)
+
+    def add(self, z: Vector, value: float, slope: Vector) -> None:
+        value, slope = self.sign * value, self.sign * slope
+        piece = self._explaining(z, value, slope)
+        self.latest_was_new = piece is None
+        if piece is None:
+            if len(self._pieces) >= self._capacity:
+                self._pieces.remove(max(self._pieces, key=lambda piece: piece.idle))
+            self._pieces.append(_Piece(z, value, slope))
+            return
+        step, change = z - piece.z, slope - piece.slope
+        if step @ step > self._blur**2:
+            before = np.eye(len(z)) * (step @ change / (step @ step)) if piece.hessian is None else piece.hessian
+            piece.hessian = self._latest = secant(before, step, change)
+        piece.z, piece.value, piece.slope, piece.idle = z, value, slope, 0
+
+    def planes(self, z: Vector, value: float) -> tuple[Vector, Matrix]:
+        """Each piece's value and slope at `z`, where the output is `value`.
+
+        A piece is lowered by its likely error. So the next step lands on the side of the stalest piece, and renews it.
+        """
+        offsets, values, slopes, turns = self._towards(z)
+        distances = lengths_of(offsets)
+        values = values + np.einsum("ij,ij->i", slopes + 0.5 * turns, offsets)
+        distrust = np.array([_BORROWED_ERROR if piece.hessian is None else _LEARNT_ERROR for piece in self._pieces])
+        error = distances * (distrust * lengths_of(turns) + _FLAT_ERROR * distances * lengths_of(slopes))
+        return value - self.sign * (np.abs(self.sign * value - values) + error), self.sign * (slopes + turns)
+
+    def bends(self, d: Vector) -> Vector:
+        """What each piece's curvature adds along the step."""
+        return self.sign * 0.5 * self._curved(np.broadcast_to(d, (len(self), len(d)))) @ d
+
+    def hessian(self, multipliers: Vector | None = None) -> Matrix:
+        """The pieces' Hessians weighted by their multipliers; without those, the latest one."""
+        if multipliers is None:
+            return self.sign * self._latest
+        total, borrowed = np.zeros_like(self._latest), 0.0
+        for piece, multiplier in zip(self._pieces, multipliers.tolist(), strict=True):
+            piece.idle = 0 if multiplier else piece.idle + 1
+            if piece.hessian is None:
+                borrowed += multiplier
+            elif multiplier:
+                total += multiplier * piece.hessian
+        return self.sign * (total + borrowed * self._latest)
+
+    def _explaining(self, z: Vector, value: float, slope: Vector) -> _Piece | None:
+        if not self._pieces:
+            return None
+        offsets, values, slopes, turns = self._towards(z)
+        distances, bent, changes = lengths_of(offsets), lengths_of(turns), slope - slopes
+        misses, sizes = lengths_of(changes - turns), math.sqrt(slope @ slope) + lengths_of(slopes)
+        # On one smooth piece, the trapezoidal rule on the two slopes gives the change in value to third order.
+        rule_error = np.abs(value - values - np.einsum("ij,ij->i", slopes + 0.5 * changes, offsets))
+        allowed = 0.05 * np.abs(np.einsum("ij,ij->i", changes, offsets)) + 1e-6 * sizes * distances
+        smooth = (rule_error <= allowed) | (misses < 0.3 * bent)
+        plausible = misses <= bent + sizes * np.minimum(distances, _MOST_TURN)
+        same = (smooth & plausible) | (misses <= 1e-5 * sizes)
+        return self._pieces[int(np.where(same, misses, np.inf).argmin())] if same.any() else None
+
+    def _towards(self, z: Vector) -> tuple[Matrix, Vector, Matrix, Matrix]:
+        """For each piece: the way to `z`, its value and slope where it was seen, and how its slope turns on the way."""
+        offsets = z - np.array([piece.z for piece in self._pieces])
+        values, slopes = (
+            np.array([piece.value for piece in self._pieces]),
+            np.array([piece.slope for piece in self._pieces]),
+        )
+        return offsets, values, slopes, self._curved(offsets)
+
+    def _curved(self, offsets: Matrix) -> Matrix:
+        turns = offsets @ self._latest
+        for k, piece in enumerate(self._pieces):
+            if piece.hessian is not None:
+                turns[k] = piece.hessian @ offsets[k]
+        return turns

@@ -1,0 +1,57 @@
+"""Whole steps for the integer variables, by a short branch and bound on the subproblem."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from dfo_core.surrogate.frame import Frame
+from dfo_core.surrogate.subproblem import Step, Subproblem
+
+_NODES = 30
+
+
+def whole_step(problem: Subproblem, frame: Frame) -> Step | None:
+    """The subproblem's step. Its integers are whole, and stay as they are in any later correction."""
+    region = problem.region
+    if not frame.has_integers:
+        return problem.solve(region.low, region.high)
+    step, integer = _branch_and_bound(problem, frame), frame.space.integer
+    if step is not None:
+        problem.region = region._replace(
+            low=np.where(integer, step.d, region.low), high=np.where(integer, step.d, region.high)
+        )
+    return step
+
+
+def _branch_and_bound(problem: Subproblem, frame: Frame) -> Step | None:
+    """Depth first, nearer side first: the first dive gives a step, and a few more nodes try to better it."""
+    unit, integer = frame.unit, frame.space.integer
+    best: Step | None = None
+    nodes = [(problem.region.low, problem.region.high)]
+    for count in itertools.count():
+        if not nodes or count > (_NODES if best else 20 * (integer.sum() + 5)):
+            break
+        low, high = nodes.pop()
+        step = problem.solve(low, high)
+        if step is None or (best and not _is_better(step, best, problem)):
+            continue
+        moves = step.d * unit
+        fractions = np.abs(moves - np.round(moves)) * integer
+        k = int(fractions.argmax())
+        if fractions[k] < 1e-6:
+            step.d = np.where(integer, np.round(moves) / unit, step.d)
+            best = step
+            continue
+        below, above = (low, high.copy()), (low.copy(), high)
+        below[1][k], above[0][k] = math.floor(moves[k]) / unit[k], math.ceil(moves[k]) / unit[k]
+        nodes += (above, below) if round(moves[k]) < moves[k] else (below, above)
+    return best
+
+
+def _is_better(step: Step, other: Step, problem: Subproblem) -> bool:
+    if abs(step.shortfall - other.shortfall) > 1e-3 * other.shortfall:
+        return step.shortfall < other.shortfall
+    return problem.value(step.d) < problem.value(other.d)

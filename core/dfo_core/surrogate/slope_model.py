@@ -1,0 +1,126 @@
+"""Models from narrow stencils: a plane per smooth output under one BFGS matrix, and pieces for outputs with kinks."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfo_core.arrays import Matrix, Vector
+from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.surrogate.curvature import active_normals, bfgs, convexified, is_convex
+from dfo_core.surrogate.engine import Proposal
+from dfo_core.surrogate.frame import Frame, Region
+from dfo_core.surrogate.judge import Judge
+from dfo_core.surrogate.kinks import Kinks
+from dfo_core.surrogate.rounding import whole_step
+from dfo_core.surrogate.subproblem import Planes, Subproblem, lengths_of
+
+_MOST_KINKED = 20
+
+
+class SlopeModel:
+    """`hessian` is a guess until the first step has shown the size of the curvature, unless `trusted`."""
+
+    def __init__(
+        self, oracle: Oracle, frame: Frame, width: float, centre: Point, slopes: Matrix, hessian: Matrix, trusted: bool
+    ) -> None:
+        self._oracle, self._frame, self._width = oracle, frame, width
+        self.centre, self.slopes = centre, slopes
+        self._hessian, self._trusted = hessian, trusted
+        self.kinks: dict[int, Kinks] = {}
+
+    def track(self, output: int, sign: float) -> bool:
+        """Model an output by its pieces from now on; returns whether that is new."""
+        if output in self.kinks or len(self.kinks) >= _MOST_KINKED:
+            return False
+        identity, lengths = np.eye(len(self.centre.z)), lengths_of(self.slopes)
+        self.kinks[output] = Kinks(sign, lengths[output] * identity, 30 * self._width, 2 ** len(self.kinks))
+        self.kinks[output].add(self.centre.z / self._frame.unit, self.centre.outputs[output], self.slopes[output])
+        self._hessian = 0.003 * lengths[self.centre.pieces.argmax()] * identity  # it had learnt the kink
+        return True
+
+    def observe(self, point: Point, slopes: Matrix) -> None:
+        for output, kinks in self.kinks.items():
+            kinks.add(point.z / self._frame.unit, point.outputs[output], slopes[output])
+
+    def move(self, point: Point, slopes: Matrix, proposal: Proposal) -> None:
+        step = (point.z - self.centre.z) / self._frame.unit
+        smooth = proposal.multipliers.copy()
+        smooth[list(self.kinks)] = 0.0
+        change = smooth @ (slopes - self.slopes)
+        if np.abs(step).max() > 10 * self._width and not proposal.step.shortfall:
+            if not self._trusted and step @ change > 0:
+                self._hessian = np.eye(len(step)) * (step @ change / (step @ step))
+            self._hessian, self._trusted = bfgs(self._hessian, step, change), True
+        self.centre, self.slopes = point, slopes
+
+    def propose(self, judge: Judge, region: Region) -> Proposal | None:
+        centre, count = self.centre, self.centre.count
+        planes, lengths = self._planes(judge)
+        hessian = self._lagrangian_hessian(planes, region) if self.kinks else self._hessian
+        self._problem = problem = Subproblem(planes, hessian, region)
+        if (step := whole_step(problem, self._frame)) is None:
+            return None
+        multipliers = np.add.reduceat(step.multipliers, self._starts)
+        judge.calibrate(
+            multipliers[count:] * (not step.shortfall), lengths[centre.pieces.argmax()], bool(step.shortfall)
+        )
+        reached = self._by_output(planes.values + planes.slopes @ step.d)
+        curvature = 0.0 if centre.violation > self._oracle.tolerance else 0.5 * step.d @ hessian @ step.d
+        promise = judge.promise(centre, reached[:count].max() + curvature, reached[count:])
+        self._bends = np.zeros(len(planes.values))
+        for output, kinks in self.kinks.items():
+            self._bends[self._span(output)] = kinks.bends(step.d)
+        if self.kinks and (corrected := problem.corrected(step.d, self._bends, 0.3)) is not None:
+            step.d = corrected
+        predicted = self._by_output(planes.values + planes.slopes @ step.d + self._bends)
+        return Proposal(centre, self._frame, step, multipliers, predicted, promise)
+
+    def corrected(self, proposal: Proposal, trial: Point) -> Vector | None:
+        """The latest step again, allowing for how its trial missed the prediction."""
+        miss = trial.outputs - proposal.predicted
+        miss[trial.count :] *= 1 + 0.2 * self._oracle.unrelaxable  # aim a little inside
+        return self._problem.corrected(proposal.step.d, self._bends + miss[self._owner], 0.7)
+
+    def _planes(self, judge: Judge) -> tuple[Planes, Vector]:
+        """The planes of all outputs in their order, and each output's steepest slope."""
+        centre, count, oracle = self.centre, self.centre.count, self._oracle
+        self._counts = counts = np.ones(len(centre.outputs), int)
+        counts[list(self.kinks)] = [len(kinks) for kinks in self.kinks.values()]
+        self._owner, self._starts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
+        values, slopes = centre.outputs[self._owner], self.slopes[self._owner]
+        lower, upper = (
+            np.concatenate((np.zeros(count), side))[self._owner] for side in (oracle.c_lower, oracle.c_upper)
+        )
+        for output, kinks in self.kinks.items():
+            span = self._span(output)
+            values[span], slopes[span] = kinks.planes(centre.z / self._frame.unit, centre.outputs[output])
+            (lower if kinks.sign > 0 else upper)[span] = -kinks.sign * np.inf  # a piece may lie far on the other side
+        lengths, pieces = lengths_of(slopes), int(counts[:count].sum())
+        steepest = np.maximum.reduceat(lengths, self._starts)
+        judge.normalise(steepest[count:])
+        importance = judge.importance[self._owner[pieces:] - count]
+        return Planes(values, slopes, lengths, pieces, lower[pieces:], upper[pieces:], importance), steepest
+
+    def _lagrangian_hessian(self, planes: Planes, region: Region) -> Matrix:
+        """Which pieces count is only known from a first solve."""
+        guess = sum(
+            (kinks.hessian() for output, kinks in self.kinks.items() if output < self.centre.count), self._hessian
+        )
+        guess = guess if is_convex(guess) else convexified(guess, planes.slopes[:0])
+        if (step := Subproblem(planes, guess, region).solve(region.low, region.high)) is None:
+            return guess
+        hessian = sum(
+            (kinks.hessian(step.multipliers[self._span(k)]) for k, kinks in self.kinks.items()), self._hessian
+        )
+        if is_convex(hessian):
+            return hessian
+        return convexified(hessian, active_normals(planes.slopes, step.multipliers, planes.count))
+
+    def _span(self, output: int) -> slice:
+        return slice(self._starts[output], self._starts[output] + self._counts[output])
+
+    def _by_output(self, values: Vector) -> Vector:
+        outputs = values[self._starts]
+        for output, kinks in self.kinks.items():
+            outputs[output] = kinks.sign * (kinks.sign * values[self._span(output)]).max()
+        return outputs

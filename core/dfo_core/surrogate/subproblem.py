@@ -1,0 +1,154 @@
+"""The quadratic programme that proposes a step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from dfo_core.arrays import Matrix, Vector
+from dfo_core.surrogate.frame import Region
+
+_HUGE = 1e30  # DAQP's infinity
+_TOLERANCE = 1e-9
+_LEAST_CURVATURE = 1e-6  # DAQP needs some in every variable; its effect vanishes with the step
+_EPIGRAPH_CURVATURE = 1e-4
+_SHARE_TOWARDS_FEASIBILITY = 0.9  # of the box; the rest is left for the objective
+
+
+@dataclass(slots=True)
+class Planes:
+    """Linear models: the first `count` are pieces of the objective, and the others are held within their bounds."""
+
+    values: Vector
+    slopes: Matrix
+    lengths: Vector  # of the slopes
+    count: int
+    lower: Vector
+    upper: Vector
+    importance: Vector  # of each constraint's excess, when not all can be met
+
+
+@dataclass(slots=True)
+class Step:
+    d: Vector
+    multipliers: Vector  # one per plane
+    duals: Vector  # of the region's box, then of its rows
+    shortfall: float  # how far the constraints' planes stay from being met; zero if the region lets them
+
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.d).max())
+
+
+def lengths_of(slopes: Matrix) -> Vector:
+    return np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+
+
+class Subproblem:
+    """Minimise max(pieces) + ½ d·H·d over the region, within the constraints' planes.
+
+    It is stated in d / radius, with rows of length one and an objective of size one, so that DAQP's absolute
+    tolerances mean the same for every problem. Several pieces bring an epigraph variable, which comes last.
+    """
+
+    def __init__(self, planes: Planes, hessian: Matrix, region: Region) -> None:
+        self.planes, self.hessian, self.region = planes, hessian, region
+        count, n, radius = planes.count, len(hessian), region.radius
+        slope = planes.lengths[planes.values[:count].argmax()]
+        self._size = size = max(radius * slope, 1e-4 * radius * radius * hessian.trace() / n, 1e-100)
+        curvature = hessian * (radius * radius / size)
+        curvature.flat[:: n + 1] += _LEAST_CURVATURE
+        self._divisor = np.maximum(planes.lengths[count:] * radius, 1e-100)
+        self._normals = planes.slopes[count:] * (radius / self._divisor)[:, None]
+        if len(region.rows):
+            self._normals = np.concatenate((self._normals, region.rows))
+        pieces = planes.slopes[:count] * (radius / size)
+        if count == 1:
+            self._hessian, self._cost, self._matrix = curvature, pieces[0], self._normals
+        else:
+            self._hessian, self._cost = np.zeros((n + 1, n + 1)), np.zeros(n + 1)
+            self._hessian[:n, :n], self._hessian[n, n], self._cost[n] = curvature, _EPIGRAPH_CURVATURE, 1.0
+            self._matrix = np.zeros((len(self._normals) + count, n + 1))
+            self._matrix[:-count, :n], self._matrix[-count:, :n], self._matrix[-count:, n] = self._normals, pieces, -1.0
+
+    def solve(self, low: Vector, high: Vector, shift: Vector | None = None) -> Step | None:
+        """Within a box, with `shift` added to the planes' values. None means that DAQP has failed."""
+        planes, count, radius = self.planes, self.planes.count, self.region.radius
+        values = planes.values if shift is None else planes.values + shift
+        n, m = len(low), len(self._divisor)
+        end = n + len(self._normals)
+        above, below = self._sides(low, high, values)
+        u, duals = self._minimise(above, below)
+        shortfall = 0.0
+        if u is None:
+            reached = self._relax(above[:end], below[:end], n, m)
+            if reached is None:
+                return None
+            c = values[count:] + planes.slopes[count:] @ reached * radius
+            excess = np.maximum(np.maximum(planes.lower - c, c - planes.upper), 0.0) * planes.importance
+            shortfall = math.sqrt(excess @ excess) + 1e-100
+            u, duals = self._minimise(above, below)
+            if u is None:
+                u, duals = reached, np.zeros(len(above))
+        duals *= self._size
+        multipliers = np.empty(len(values))
+        multipliers[:count] = duals[end:] / self._size if count > 1 else 1.0
+        multipliers[count:] = duals[n : n + m] / self._divisor
+        of_region = np.concatenate((duals[:n], duals[n + m : end])) if end > n + m else duals[:n]
+        return Step(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region / radius, shortfall)
+
+    def value(self, d: Vector) -> float:
+        planes = self.planes
+        return float((planes.values + planes.slopes @ d)[: planes.count].max() + 0.5 * d @ self.hessian @ d)
+
+    def corrected(self, d: Vector, shift: Vector, most: float) -> Vector | None:
+        """The second-order correction of `d`, unless that changes it by more than the share `most`."""
+        step = self.solve(self.region.low, self.region.high, shift)
+        return step.d if step and np.abs(step.d - d).max() < most * np.abs(d).max() else None
+
+    def _sides(self, low: Vector, high: Vector, values: Vector) -> tuple[Vector, Vector]:
+        planes, count, radius = self.planes, self.planes.count, self.region.radius
+        c = values[count:]
+        uppers = [high / radius, (planes.upper - c) / self._divisor]
+        lowers = [low / radius, (planes.lower - c) / self._divisor]
+        if one_sided := len(self._matrix) - len(c):
+            uppers.append(self.region.room / radius)
+            lowers.append(np.full(one_sided, -_HUGE))
+        if count > 1:
+            uppers.append((values[:count].max() - values[:count]) / self._size)
+        return np.minimum(np.concatenate(uppers), _HUGE), np.maximum(np.concatenate(lowers), -_HUGE)
+
+    def _minimise(self, above: Vector, below: Vector) -> tuple[Vector | None, Vector]:
+        u, _, flag, info = daqp.solve(self._hessian, self._cost, self._matrix, above, below, primal_tol=_TOLERANCE)
+        return (u if flag > 0 and math.isfinite(u @ u) else None), info["lam"]
+
+    def _relax(self, above: Vector, below: Vector, n: int, m: int) -> Vector | None:
+        """Take a least-squares step towards the constraints, and widen their sides in place to what it reaches."""
+        normals, upper, lower = self._normals, above[n : n + m], below[n : n + m]
+        start = np.minimum(np.maximum(0.0, below[:n]), above[:n])
+        at_start = normals[:m] @ start
+        excess, pull = np.maximum(lower - at_start, at_start - upper), self.planes.importance * self._divisor
+        # The worst rows get a slack variable. The others only must not get worse.
+        worst = (-excess * pull).argsort()[: 3 * n + 20]
+        worst = worst[(excess[worst] > 0) | (lower[worst] == upper[worst])]
+        held_above, held_below = above.copy(), below.copy()
+        held_above[n : n + m], held_below[n : n + m] = np.maximum(upper, at_start), np.minimum(lower, at_start)
+        held_above[n + worst], held_below[n + worst] = np.maximum(upper[worst], -1e3), np.minimum(lower[worst], 1e3)
+        for side in (held_above, held_below):
+            side[:n] = start + _SHARE_TOWARDS_FEASIBILITY * (side[:n] - start)
+        matrix = np.zeros((len(normals), n + len(worst)))
+        matrix[:, :n], matrix[worst, n + np.arange(len(worst))] = normals, 1.0
+        pull = pull[worst] / pull[worst].max(initial=1e-300)
+        weights = np.diag(np.concatenate((np.full(n, 1e-5), np.maximum(pull * pull, 1e-8))))
+        u, _, flag, _ = daqp.solve(
+            weights, np.zeros(len(weights)), matrix, held_above, held_below, primal_tol=_TOLERANCE
+        )
+        if flag <= 0 or not math.isfinite(u @ u):
+            return None
+        reached = normals[:m] @ u[:n]
+        np.maximum(upper, reached + 100 * _TOLERANCE, out=upper)
+        np.minimum(lower, reached - 100 * _TOLERANCE, out=lower)
+        return u[:n]
