@@ -3,9 +3,10 @@
 The names in `__all__` are the public interface. Every submodule is private.
 """
 
+from dfo_core.minimize import minimize
 from dfo_core.problem import Problem
 from dfo_core.result import Result
 from dfo_core.solve import solve
 from dfo_core.status import Status
 
-__all__ = ["Problem", "Result", "Status", "solve"]
+__all__ = ["Problem", "Result", "Status", "minimize", "solve"]

@@ -1,0 +1,44 @@
+"""All that pyomo_dfo and casadi_dfo need from the core besides its public names. Not for users: it may change."""
+
+from dfo_core.arrays import Mask, Vector
+from dfo_core.evaluation.outcome import OutputError
+from dfo_core.evaluation.parcel import TransportError
+from dfo_core.methods.table import SUMMARIES, check_name
+from dfo_core.options import Options, read_flag, suggestion
+from dfo_core.problem import Description
+from dfo_core.process_wide import ProcessWide
+from dfo_core.report.bar import is_watched
+from dfo_core.result import Progress
+from dfo_core.structure.expression import Degree, Node, Op, as_node
+from dfo_core.structure.model import Model, no_evaluation
+from dfo_core.structure.plan import Formulas
+from dfo_core.structure.program import Instruction, Program
+from dfo_core.structure.simulator import Simulator, checked_count, current_memory
+
+__all__ = [
+    "SUMMARIES",
+    "Degree",
+    "Description",
+    "Formulas",
+    "Instruction",
+    "Mask",
+    "Model",
+    "Node",
+    "Op",
+    "Options",
+    "OutputError",
+    "ProcessWide",
+    "Program",
+    "Progress",
+    "Simulator",
+    "TransportError",
+    "Vector",
+    "as_node",
+    "check_name",
+    "checked_count",
+    "current_memory",
+    "is_watched",
+    "no_evaluation",
+    "read_flag",
+    "suggestion",
+]

@@ -1,0 +1,170 @@
+"""SciPy's calling conventions."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from dfo_core.arrays import Vector
+from dfo_core.evaluation.outcome import OutputError, real_values
+from dfo_core.methods.table import check_name
+from dfo_core.options import Options
+from dfo_core.problem import Problem
+from dfo_core.result import Progress
+from dfo_core.solve import solve_with
+from dfo_core.status import Status
+
+_SCIPY_NAMES = {"maxfev": "max_evals", "disp": "verbose"}
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    method: str | None = "dfo",
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    integrality: ArrayLike | None = None,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Any:
+    """Like `scipy.optimize.minimize`. Returns an `OptimizeResult` with the fields of `Result`, and that as `result`.
+
+    A `LinearConstraint` is never broken by an evaluation. `keep_feasible` makes a `NonlinearConstraint` unrelaxable.
+    """
+    check_name(method := method or "dfo")
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, not {type(fun).__name__}.")
+    given = {_SCIPY_NAMES.get(name, name): value for name, value in (options or {}).items()}
+    settings = Options.read({"step_tol": tol, "callback": callback and _adapted(callback), **given})
+    linear, nonlinear = _sorted_constraints(constraints)
+    box = partial(Problem, x0=x0, bounds=_bounds(bounds, np.size(x0)), integer=integrality, linear=_stacked(linear))
+    evaluate = _Evaluate(fun, args if isinstance(args, tuple) else (args,), nonlinear)
+    if any(constraint.size is None for constraint in nonlinear):
+        with suppress(_Sized):
+            quiet = Options(max_evals=settings.max_evals, seed=settings.seed, on_error=settings.on_error)
+            solve_with(box(evaluate.probe), "dfo", replace(quiet, as_published=settings.as_published))
+    lower, upper, unrelaxable = np.hstack([np.zeros((3, 0)), *(constraint.table() for constraint in nonlinear)])
+    result = solve_with(box(evaluate, constraint_bounds=(lower, upper), unrelaxable=unrelaxable), method, settings)
+    public = {field.name: getattr(result, field.name) for field in fields(result) if not field.name.startswith("_")}
+    public |= {"status": list(Status).index(result.status), "success": result.success, "maxcv": result.violation}
+    del public["history"]  # it would swamp the printed result
+    return scipy.optimize.OptimizeResult(public, result=result)
+
+
+@dataclass
+class _Nonlinear:
+    function: Callable[[Vector], Any]
+    lower: Any
+    upper: Any
+    unrelaxable: Any = False
+    size: int | None = None  # scalar bounds leave it open until the first value
+
+    def __post_init__(self) -> None:
+        size = np.broadcast(self.lower, self.upper, self.unrelaxable).size
+        self.size = None if size == 1 else size
+
+    def table(self) -> np.ndarray:
+        return np.array(
+            [np.broadcast_to(row, self.size or 1) for row in (self.lower, self.upper, self.unrelaxable)], float
+        )
+
+
+class _Sized(BaseException):
+    """Ends the probe."""
+
+
+class _Evaluate:
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], constraints: Sequence[_Nonlinear]) -> None:
+        self._fun, self._args, self._constraints = fun, args, constraints
+        self._probed: dict[bytes, list[Vector | None] | Exception] = {}
+
+    def __call__(self, x: Vector) -> Any:
+        values = self._probed.pop(x.tobytes(), None) or self._values(x)
+        if isinstance(values, Exception):
+            raise values
+        for k, (constraint, value) in enumerate(zip(self._constraints, values, strict=True)):
+            if value is None:
+                return np.nan
+            if len(value) != constraint.size:
+                raise OutputError(
+                    f"Nonlinear constraint {k} returned {len(value)} values. It must return {constraint.size}."
+                )
+        return self._fun(x, *self._args), np.concatenate([np.zeros(0), *values])
+
+    def probe(self, x: Vector) -> float:
+        """Learn the constraints' sizes at the points that the solve will begin with, and keep their values for it."""
+        try:
+            values = self._probed[x.tobytes()] = self._values(x)
+        except Exception as error:
+            self._probed[x.tobytes()] = error
+            raise
+        if any(value is None for value in values):
+            return np.nan
+        for constraint, value in zip(self._constraints, values, strict=True):
+            constraint.size = constraint.size or np.size(value)  # type: ignore[arg-type]
+        raise _Sized
+
+    def _values(self, x: Vector) -> list[Vector | None]:
+        return [real_values(constraint.function(x.copy()), source="A constraint") for constraint in self._constraints]
+
+
+def _sorted_constraints(constraints: Any) -> tuple[list[Any], list[_Nonlinear]]:
+    optimize = scipy.optimize
+    linear, nonlinear = [], []
+    for each in constraints if isinstance(constraints, list | tuple) else [constraints] * (constraints is not None):
+        if isinstance(each, optimize.LinearConstraint):
+            linear.append(each)
+        elif isinstance(each, optimize.NonlinearConstraint):
+            nonlinear.append(_Nonlinear(each.fun, each.lb, each.ub, each.keep_feasible))
+        elif (
+            isinstance(each, Mapping) and callable(each.get("fun")) and str(each.get("type")).lower() in ("eq", "ineq")
+        ):
+            function = partial(_with_arguments, each["fun"], each.get("args", ()))
+            nonlinear.append(_Nonlinear(function, 0.0, 0.0 if each["type"].lower() == "eq" else np.inf))
+        else:
+            raise ValueError(
+                f"The constraint {each!r} is not understood. Give a LinearConstraint, a NonlinearConstraint, or a dict "
+                "with 'type' ('eq' or 'ineq') and 'fun'."
+            )
+    return linear, nonlinear
+
+
+def _with_arguments(function: Callable[..., Any], args: Sequence[Any], x: Vector) -> Any:
+    return function(x, *args)
+
+
+def _stacked(linear: list[Any]) -> Any:
+    if len(linear) < 2:
+        return linear[0] if linear else None
+    if len({each.A.shape[1] for each in linear}) > 1:
+        raise ValueError("The linear constraints differ in their number of columns. Give each one per variable.")
+    rows = scipy.sparse.vstack([scipy.sparse.csr_array(each.A) for each in linear])
+    return scipy.optimize.LinearConstraint(rows, *np.hstack([(each.lb, each.ub) for each in linear]))
+
+
+def _bounds(bounds: Any, n: int) -> tuple[Any, Any] | None:
+    if bounds is None or isinstance(bounds, scipy.optimize.Bounds):
+        return bounds and (bounds.lb, bounds.ub)
+    if len(bounds) not in (1, n) or any(np.size(pair) != 2 for pair in bounds):
+        raise ValueError(f"bounds must be a scipy.optimize.Bounds, or {n} pairs (lower, upper), one per variable.")
+    lower, upper = zip(*bounds, strict=True)
+    return lower, upper
+
+
+def _adapted(callback: Callable[..., Any]) -> Callable[[Progress], Any]:
+    """As in SciPy, the name of its parameter says whether it wants a result or only the point."""
+    with suppress(ValueError):  # a built-in may have no signature
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda progress: callback(intermediate_result=scipy.optimize.OptimizeResult(vars(progress)))
+    return lambda progress: callback(progress.x)
