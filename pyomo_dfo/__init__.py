@@ -1,1 +1,12 @@
-"""Derivative-free solvers for Pyomo models."""
+"""Derivative-free solvers for Pyomo models. Importing this registers every method with Pyomo's solver factories.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from pyomo_dfo._black_box import BlackBox
+from pyomo_dfo._extrema import maximum, minimum
+from pyomo_dfo._registration import register as _register
+
+__all__ = ["BlackBox", "maximum", "minimum"]
+
+_register()

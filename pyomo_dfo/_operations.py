@@ -1,0 +1,55 @@
+"""The pure operations of Pyomo's expressions, as functions of floats that raise where there is no real value."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core import expr as nodes
+
+
+@dataclass(frozen=True)
+class Operation:
+    identity: str
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+POWER = Operation("pow", math.pow)  # ** would turn complex
+WHOLE = Operation("int", round)
+_COMPARISONS = {False: operator.le, True: operator.lt}
+
+
+def operation_of(expression: Any) -> Operation:
+    if isinstance(expression, nodes.PowExpression):
+        return POWER
+    if isinstance(expression, nodes.UnaryFunctionExpression):
+        return Operation(expression.getname(), expression._fcn)
+    if isinstance(expression, nodes.EqualityExpression):
+        return Operation("==", operator.eq)
+    if isinstance(expression, nodes.InequalityExpression):
+        return Operation("<" if expression.strict else "<=", _COMPARISONS[bool(expression.strict)])
+    if isinstance(expression, nodes.RangedExpression):
+        below, above = (_COMPARISONS[bool(strict)] for strict in expression.strict)
+        return Operation(f"within {expression.strict}", lambda low, x, high: below(low, x) and above(x, high))
+    return Operation(type(expression).__name__, lambda *arguments: expression._apply_operation(list(arguments)))
+
+
+def lookup(keys: list[Any], indices: int) -> Operation:
+    """`component[i]` with variable indices. Its arguments are the indices, then all the members."""
+    position = {key if isinstance(key, tuple) else (key,): indices + k for k, key in enumerate(keys)}
+    return Operation(f"item of {keys}", lambda *arguments: arguments[position[arguments[:indices]]])
+
+
+def largest(*values: float) -> float:
+    """Python's max keeps or drops a NaN depending on its position; this keeps it."""
+    return math.nan if any(map(math.isnan, values)) else max(values)
+
+
+def smallest(*values: float) -> float:
+    return math.nan if any(map(math.isnan, values)) else min(values)

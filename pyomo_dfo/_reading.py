@@ -1,0 +1,155 @@
+"""A Pyomo model as the core's model, and the way back from a result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import maximize, value
+from pyomo.core.expr import RangedExpression, is_fixed
+
+from dfo_core import Problem, Result
+from dfo_core.adapter import Description, Formulas, Model, Node, Op, Options, Vector, as_node, no_evaluation
+from pyomo_dfo._compiler import CompiledProgram
+from pyomo_dfo._components import active_components
+from pyomo_dfo._expressions import Translator
+from pyomo_dfo._external import grey_box_simulator
+
+
+@dataclass(frozen=True)
+class _Row:
+    name: str
+    body: Node
+    lower: float = 0.0
+    upper: float = 0.0
+    constraint: Any = None
+    factor: float = 1.0  # from the suffix scaling_factor
+
+
+class Reading:
+    """Reads the model as it stands. It neither changes it nor runs any of its black boxes."""
+
+    def __init__(self, model: Any) -> None:
+        components = active_components(model)
+        self._suffixes = components["Suffix"]
+        self._translate = Translator()
+        self.objective = _only_objective(components["Objective"])
+        self.maximise = self.objective is not None and self.objective.sense == maximize
+        cost = as_node(0.0) if self.objective is None else self._translate(self.objective.expr)
+        self._factors = self._suffix("scaling_factor")
+        self._rows = [row for constraint in components["Constraint"] for row in self._rows_of(constraint)]
+        for block in components["ExternalGreyBoxBlock"]:
+            self._add_grey_box(block)
+        self._columns = self._translate.columns
+        self.variables = [column.variable for column in self._columns]
+        self.constraints = components["Constraint"]
+        self.whole = self._numbers()
+        bodies = [row.body * row.factor for row in self._rows]
+        self.model = Model(Formulas(-cost if self.maximise else cost, bodies, self.whole.integer, 0), CompiledProgram)
+
+    def solve(self, method: str, options: Options) -> Result:
+        return self.model.solve(self.whole, np.zeros(0), method, options, self._decoded)
+
+    def values(self, result: Result) -> ComponentMap:
+        """Empty if no point was evaluated."""
+        pairs = () if math.isnan(result.fun) else zip(self._columns, result.x.tolist(), strict=True)
+        return ComponentMap((c.variable, round(x) if c.integer and x == round(x) else x) for c, x in pairs)
+
+    def duals(self, result: Result) -> dict[Any, float]:
+        """The objective's change per unit of each constraint's bound, as from Ipopt; only where there is an estimate."""
+        duals: dict[Any, float] = {}
+        for row, multiplier in zip(self._rows, result.multipliers.tolist(), strict=True):
+            duals[row.constraint] = duals.get(row.constraint, 0.0) + self._dual_sign * row.factor * multiplier
+        return {
+            constraint: dual for constraint, dual in duals.items() if constraint is not None and not math.isnan(dual)
+        }
+
+    def reduced_costs(self, result: Result) -> ComponentMap:
+        pairs = zip(self.variables, result.bound_multipliers.tolist(), strict=True)
+        return ComponentMap(
+            (variable, self._dual_sign * cost + 0.0) for variable, cost in pairs if not math.isnan(cost)
+        )
+
+    @property
+    def _dual_sign(self) -> float:
+        return 1.0 if self.maximise else -1.0
+
+    def _decoded(self, x: Vector) -> Vector:
+        return np.array([column.value(v) for column, v in zip(self._columns, x.tolist(), strict=True)], dtype=float)
+
+    def _rows_of(self, constraint: Any) -> list[_Row]:
+        expression, translate, factor = constraint.expr, self._translate, self._factor(constraint)
+        if isinstance(expression, RangedExpression) and not all(map(is_fixed, expression.args[::2])):
+            low, middle, high = expression.args
+            pairs = [(a, b) for a, b in ((low, middle), (middle, high)) if a is not None and b is not None]
+            return [
+                _Row(constraint.name, translate(a) + -translate(b), -math.inf, 0.0, constraint, factor)
+                for a, b in pairs
+            ]
+        low, body, high = (
+            expression.args if isinstance(expression, RangedExpression) else constraint.to_bounded_expression()
+        )
+        lower, upper = -math.inf if low is None else value(low), math.inf if high is None else value(high)
+        return [_Row(constraint.name, translate(body), lower, upper, constraint, factor)]
+
+    def _add_grey_box(self, block: Any) -> None:
+        external = block.get_external_model()
+        if external is None:
+            raise ValueError(f"The ExternalGreyBoxBlock '{block.name}' is empty. Call its set_external_model first.")
+        if getattr(external, "has_objective", bool)():
+            raise ValueError(
+                f"The ExternalGreyBoxBlock '{block.name}' has an objective of its own. Make that an output, and use "
+                "the output in an Objective."
+            )
+        call = Node(
+            Op.CALL, [self._translate(variable) for variable in block.inputs.values()], grey_box_simulator(block)
+        )
+        for k, output in enumerate(block.outputs.values()):
+            self._rows.append(_Row(output.name, self._translate(output) + -Node(Op.OUTPUT, [call], k)))
+        for k, name in enumerate(external.equality_constraint_names(), external.n_outputs()):
+            self._rows.append(_Row(f"{block.name}.{name}", Node(Op.OUTPUT, [call], k)))
+
+    def _numbers(self) -> Problem:
+        columns, rows, marks = self._columns, self._rows, self._suffix("unrelaxable")
+        return Problem(
+            no_evaluation,
+            [column.start for column in columns],
+            ([column.lower for column in columns], [column.upper for column in columns]),
+            ([row.lower * row.factor for row in rows], [row.upper * row.factor for row in rows]),
+            [column.integer for column in columns],
+            unrelaxable=[bool(_entry(marks, row.constraint)) for row in rows],
+            scale=[1 / self._factor(variable, math.nan) for variable in self.variables],
+            _description=Description(
+                [variable.name for variable in self.variables], [row.name for row in rows], maximise=self.maximise
+            ),
+        )
+
+    def _suffix(self, name: str) -> ComponentMap:
+        """The entries of all suffixes of that name; an outer block overrides an inner one."""
+        return ComponentMap(
+            item for suffix in reversed(self._suffixes) if suffix.local_name == name for item in suffix.items()
+        )
+
+    def _factor(self, component: Any, default: float = 1.0) -> float:
+        factor = _entry(self._factors, component)
+        if factor is not None and not 0 < abs(value(factor)) < math.inf:
+            raise ValueError(
+                f"The scaling_factor of '{component.name}' is {factor}. Give a finite number other than 0."
+            )
+        return default if factor is None else abs(float(value(factor)))
+
+
+def _entry(entries: ComponentMap, component: Any) -> Any:
+    if not entries or component is None:
+        return None
+    return entries.get(component, entries.get(component.parent_component()))
+
+
+def _only_objective(objectives: list[Any]) -> Any:
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise ValueError(f"The model has {len(objectives)} active objectives: {names}. Deactivate all but one.")
+    return objectives[0] if objectives else None

@@ -1,0 +1,18 @@
+"""Puts every method of the core's table into both of Pyomo's factories."""
+
+from __future__ import annotations
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.opt import SolverFactory as LegacySolverFactory
+
+from dfo_core.adapter import SUMMARIES
+from pyomo_dfo._legacy_solver import LegacySolver
+from pyomo_dfo._solver import Solver
+
+
+def register() -> None:
+    for name, summary in SUMMARIES.items():
+        doc = f"Derivative-free: {summary}"
+        legacy = type(name, (LegacySolver,), {"method": name})
+        SolverFactory.register(name, doc=doc)(type(name, (Solver,), {"method": name}), legacy)
+        LegacySolverFactory.register(name, doc)(legacy)  # again, or its description would speak of the new interface
