@@ -1,1 +1,10 @@
-"""Derivative-free solvers for CasADi models."""
+"""Derivative-free solvers for CasADi's NLPs and Opti models.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from casadi_dfo._black_box import black_box
+from casadi_dfo._nlpsol import nlpsol
+from casadi_dfo._opti import solve
+
+__all__ = ["black_box", "nlpsol", "solve"]

@@ -1,0 +1,200 @@
+"""CasADi functions as the core's formulas."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+
+from casadi_dfo._black_box import SimulatorCallback
+from casadi_dfo._foreign import Foreign
+from casadi_dfo._lifetime import callback_inside
+from dfo_core.adapter import Degree, Node, Op, Simulator, as_node
+
+_STRUCTURAL = {
+    ca.OP_ADD: Op.ADD,
+    ca.OP_MUL: Op.MULTIPLY,
+    ca.OP_DIV: Op.DIVIDE,
+    ca.OP_FABS: Op.ABS,
+    ca.OP_FMAX: Op.MAX,
+    ca.OP_FMIN: Op.MIN,
+}
+_NAMES = {getattr(ca, name): name for name in dir(ca) if name.startswith("OP_")}
+_TABLES = ("Interpolant", "BSpline", "Blazing")
+
+
+@dataclass(frozen=True)
+class Elementary:
+    """One of CasADi's scalar operations."""
+
+    code: int
+
+    @property
+    def identity(self) -> str:
+        return _NAMES[self.code]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A look-up table: too cheap to count or to remember."""
+
+    function: ca.Function
+
+    @property
+    def identity(self) -> str:
+        return _fingerprint(self.function)
+
+
+class Translator:
+    def __init__(self) -> None:
+        self._simulators: dict[int, Simulator] = {}
+        self._bodies: dict[int, tuple[ca.Function, ca.Function | None]] = {}
+
+    def model(self, function: ca.Function, inputs: Sequence[Node]) -> list[Node]:
+        """The nonzeros of the outputs of an (x, p) -> (f, g) function, from those of its inputs."""
+        if (expanded := self._body(function)) is not None:
+            return self._inlined(expanded, inputs)
+        # It must run as it is. Only the rows that prove to be affine are taken from an expansion.
+        x, p = function.mx_in()
+        f, g = function.call([x, p], True, False)
+        kink, parts = _visible_kink(f)
+        outputs = self._called(ca.Function("model", [x, p], [ca.densify(parts), g]), inputs)
+        objective, rows = outputs[: parts.numel()], outputs[parts.numel() :]
+        if kink == ca.OP_NORMINF:
+            objective = [Node(Op.ABS, [part]) for part in objective]
+        candidates = [node for block in _blocks(g) for node in self._affine_or_none(block, x, p, inputs)]
+        root = objective[0] if len(objective) == 1 else Node(Op.MAX, objective)
+        return [root, *(affine or row for affine, row in zip(candidates, rows, strict=True))]
+
+    def _affine_or_none(self, block: ca.MX, x: ca.MX, p: ca.MX, inputs: Sequence[Node]) -> list[Node | None]:
+        expanded = _expansion(ca.Function("rows", [x, p], [ca.densify(block)]))
+        if expanded is None:
+            return [None] * block.numel()
+        return [node if node.degree <= Degree.AFFINE else None for node in self._inlined(expanded, inputs)]
+
+    def _body(self, function: ca.Function) -> ca.Function | None:
+        """Its scalar instructions, if they do exactly what it does."""
+        if hash(function) not in self._bodies:
+            faithful = function.class_name() in ("SXFunction", "MXFunction") and not _has_guards(function)
+            self._bodies[hash(function)] = function, _expansion(function) if faithful else None
+        return self._bodies[hash(function)][1]
+
+    def _inlined(self, function: ca.Function, inputs: Sequence[Node]) -> list[Node]:
+        first_in = [0, *itertools.accumulate(function.nnz_in(k) for k in range(function.n_in()))]
+        first_out = [0, *itertools.accumulate(function.nnz_out(k) for k in range(function.n_out()))]
+        outputs = [as_node(0.0)] * first_out[-1]
+        slots: dict[int, Node] = {}
+        symbols = None
+        for k in range(function.n_instructions()):
+            code, sources, targets = (
+                function.instruction_id(k),
+                function.instruction_input(k),
+                function.instruction_output(k),
+            )
+            if code == ca.OP_INPUT:
+                slots[targets[0]] = inputs[first_in[sources[0]] + sources[1]]
+            elif code == ca.OP_OUTPUT:
+                outputs[first_out[targets[0]] + targets[1]] = slots[sources[0]]
+            elif code == ca.OP_CONST:
+                slots[targets[0]] = as_node(function.instruction_constant(k))
+            elif code == ca.OP_CALL:
+                symbols = function.instructions_sx() if symbols is None else symbols
+                results = self._call(symbols[k].which_function(), [slots[source] for source in sources])
+                slots.update(zip(targets, results, strict=True))
+            else:
+                slots[targets[0]] = _scalar(code, [slots[source] for source in sources])
+        return outputs
+
+    def _call(self, function: ca.Function, inputs: list[Node]) -> list[Node]:
+        if isinstance(callback := callback_inside(function), SimulatorCallback):
+            return _outputs(Node(Op.CALL, inputs, callback.simulator), callback.simulator.outputs)
+        if callback is None and (body := self._body(function)) is not None:
+            return self._inlined(body, inputs)
+        if function.class_name() in ("Map", "ThreadMap", "OmpMap"):
+            return self._mapped(function, inputs)
+        if any(kind in function.class_name() for kind in _TABLES):
+            return _outputs(Node(Op.APPLY, inputs, Table(function)), function.nnz_out())
+        return self._called(function, inputs)
+
+    def _mapped(self, function: ca.Function, inputs: list[Node]) -> list[Node]:
+        inner, count = function.get_function("f"), function.info()["n"]
+        sizes_in = [inner.nnz_in(k) for k in range(inner.n_in())]
+        sizes_out = [inner.nnz_out(k) for k in range(inner.n_out())]
+        starts_in, starts_out = ([0, *itertools.accumulate(sizes)][:-1] for sizes in (sizes_in, sizes_out))
+        results = []
+        for copy in range(count):
+            spans = ((count * start + copy * size, size) for start, size in zip(starts_in, sizes_in, strict=True))
+            results.append(self._call(inner, [node for first, size in spans for node in inputs[first : first + size]]))
+        spans_out = zip(starts_out, sizes_out, strict=True)
+        return [node for first, size in spans_out for result in results for node in result[first : first + size]]
+
+    def _called(self, function: ca.Function, inputs: Sequence[Node]) -> list[Node]:
+        if hash(function) not in self._simulators:
+            simulator = Simulator(function.name(), Foreign(function), function.nnz_out())
+            simulator.identity = _fingerprint(function)
+            self._simulators[hash(function)] = simulator
+        return _outputs(Node(Op.CALL, inputs, self._simulators[hash(function)]), function.nnz_out())
+
+
+def _outputs(call: Node, count: int) -> list[Node]:
+    return [Node(Op.OUTPUT, [call], k) for k in range(count)]
+
+
+def _scalar(code: int, args: list[Node]) -> Node:
+    if code in _STRUCTURAL:
+        return Node(_STRUCTURAL[code], args)
+    if code == ca.OP_SUB:
+        return args[0] + _negated(args[1])
+    if code == ca.OP_NEG:
+        return _negated(args[0])
+    return args[0] * 2.0 if code == ca.OP_TWICE else Node(Op.APPLY, args, Elementary(code))
+
+
+def _negated(node: Node) -> Node:
+    return as_node(-node.data) if node.op is Op.CONSTANT else -node
+
+
+def _expansion(function: ca.Function) -> ca.Function | None:
+    try:
+        return function if function.class_name() == "SXFunction" else function.expand()
+    except RuntimeError:  # such as a linear solve, or indexing by a variable
+        return None
+
+
+def _has_guards(function: ca.Function) -> bool:
+    """An expansion drops assertions, and runs both branches of a short-circuit if_else."""
+    for inner in (function, *function.find_functions()):
+        if inner.class_name() == "Switch":
+            return True
+        codes = map(inner.instruction_id, range(inner.n_instructions())) if inner.class_name() == "MXFunction" else ()
+        if ca.OP_ASSERTION in codes:
+            return True
+    return False
+
+
+def _visible_kink(objective: ca.MX) -> tuple[int | None, ca.MX]:
+    if objective.op() in (ca.OP_MMAX, ca.OP_NORMINF):
+        return objective.op(), ca.vec(objective.dep(0))
+    if objective.op() == ca.OP_FMAX:
+        return ca.OP_FMAX, ca.vertcat(objective.dep(0), objective.dep(1))
+    return None, objective
+
+
+def _blocks(rows: ca.MX) -> list[ca.MX]:
+    return [rows.dep(k) for k in range(rows.n_dep())] if rows.op() == ca.OP_VERTCAT else [rows]
+
+
+def _fingerprint(function: ca.Function) -> str:
+    """For a journal. It leaves out the names of symbols, which differ from one Opti to the next."""
+    if any(kind in function.class_name() for kind in _TABLES):
+        return hashlib.sha256(function.serialize().encode()).hexdigest()
+    parts: list[object] = [function.name()]
+    for k in range(function.n_instructions() if function.class_name() == "MXFunction" else 0):
+        code = function.instruction_id(k)
+        parts.append((_NAMES[code], function.instruction_input(k), function.instruction_output(k)))
+        if code == ca.OP_CONST:
+            parts.append(function.instruction_MX(k).to_DM().nonzeros())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -1,0 +1,134 @@
+"""An NLP that has been read once, and is solved for many parameters and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_dfo._compiler import CompiledProgram
+from casadi_dfo._expressions import Translator
+from casadi_dfo._lifetime import python_callbacks
+from casadi_dfo._settings import Settings
+from dfo_core import Problem, Result
+from dfo_core.adapter import Description, Formulas, Model, Node, Op, Progress, Vector, no_evaluation
+
+
+class Nlp:
+    def __init__(self, nlp: Any, discrete: Any) -> None:
+        function = _as_function(nlp)
+        self.x, self.p, self.g = function.sparsity_in(0), function.sparsity_in(1), function.sparsity_out(1)
+        self.integer = flags(discrete, self.x.nnz(), "discrete", "variable")
+        inputs = [
+            Node(op, (), k) for op, size in ((Op.VARIABLE, self.x), (Op.PARAMETER, self.p)) for k in range(size.nnz())
+        ]
+        objective, *rows = Translator().model(function, inputs)
+        self._held = function, python_callbacks(function) if not function.is_a("SXFunction") else ()
+        self.model = Model(Formulas(objective, rows, self.integer, self.p.nnz()), CompiledProgram)
+
+    def whole(
+        self, given: Mapping[str, Vector], unrelaxable: Any = None, scale: Any = None, names: Description | None = None
+    ) -> Problem:
+        if np.isnan(given["p"]).any():
+            raise ValueError(f"The parameter p[{np.isnan(given['p']).argmax()}] is NaN. Give it a value.")
+        return Problem(
+            no_evaluation,
+            given["x0"],
+            (given["lbx"], given["ubx"]),
+            (given["lbg"], given["ubg"]),
+            self.integer,
+            unrelaxable=unrelaxable,
+            scale=scale,
+            _description=names or Description(constraints=[f"g[{k}]" for k in range(self.g.nnz())]),
+        )
+
+    def solve(self, whole: Problem, parameters: Vector, settings: Settings) -> Result:
+        options = settings.options
+        if settings.iteration_callback is not None:
+            options = replace(options, callback=self._callback(settings))
+        return self.model.solve(whole, parameters, settings.method, options)
+
+    def outputs(self, report: Progress) -> list[ca.DM]:
+        """In the order of `casadi.nlpsol_out`."""
+        lam_x, lam_g = (
+            (report.bound_multipliers, report.multipliers) if isinstance(report, Result) else (np.nan, np.nan)
+        )
+        patterns = self.x, ca.Sparsity.scalar(), self.g, self.x, self.g, self.p
+        values = report.x, report.fun, report.constraints, lam_x, lam_g, np.nan
+        return [
+            ca.DM(pattern, ca.DM(np.broadcast_to(value, pattern.nnz())))
+            for pattern, value in zip(patterns, values, strict=True)
+        ]
+
+    def _callback(self, settings: Settings) -> Callable[[Progress], Any]:
+        function, plain = settings.iteration_callback, settings.options.callback
+        if not isinstance(function, ca.Function) or function.n_in() != ca.nlpsol_n_out():
+            raise ValueError(
+                "iteration_callback must be a casadi.Function that takes nlpsol's six outputs. "
+                "For a Python function, use the option callback."
+            )
+
+        def callback(progress: Progress) -> Any:
+            if progress.nit % settings.iteration_callback_step == 0:
+                arguments = [value if function.nnz_in(k) else ca.DM() for k, value in enumerate(self.outputs(progress))]
+                try:
+                    if any(float(answer) for answer in function.call(arguments)[:1]):
+                        return True
+                except RuntimeError:
+                    if not settings.iteration_callback_ignore_errors:
+                        return True
+            return plain and plain(progress)
+
+        return callback
+
+
+def flags(given: Any, size: int, option: str, owner: str) -> np.ndarray:
+    values = np.zeros(size, bool) if given is None or not np.size(given) else np.asarray(given).ravel()
+    if values.shape != (size,) or not np.isin(values, (0, 1)).all():
+        raise ValueError(f"The option {option} must hold one True or False per {owner}, {size} in all.")
+    return values.astype(bool)
+
+
+def _as_function(nlp: Any) -> ca.Function:
+    """(x, p) -> (f, g), with dense f and g."""
+    if isinstance(nlp, ca.Function):
+        if (nlp.n_in(), nlp.n_out()) != (2, 2):
+            raise ValueError(f"The NLP function {nlp.name()} must map (x, p) to (f, g). Give a dict otherwise.")
+        x, p = nlp.sx_in() if nlp.is_a("SXFunction") else nlp.mx_in()
+        f, g = nlp.call([x, p], nlp.is_a("MXFunction"), False)
+        nlp = {"x": x, "p": p, "f": f, "g": g}
+    if not isinstance(nlp, Mapping):
+        hint = " For an Opti, use casadi_dfo.solve." * isinstance(nlp, ca.Opti)
+        raise TypeError(f"The NLP must be a dict with x, f, g and p, or a Function, not {type(nlp).__name__}.{hint}")
+    if unknown := nlp.keys() - {"x", "p", "f", "g"}:
+        raise ValueError(f"The NLP has the unknown entry {unknown.pop()!r}. It takes x, p, f and g.")
+    # ca.vertcat also turns the structures of casadi.tools into expressions.
+    x = ca.vertcat(nlp["x"]) if "x" in nlp else None
+    if not isinstance(x, ca.SX | ca.MX) or not (x.is_vector() and x.is_dense() and x.is_valid_input()):
+        raise ValueError("The NLP's x must be a dense vector of SX or MX symbols. Stack them with casadi.veccat.")
+    p, f, g = (_expression(nlp.get(key, default), type(x), key) for key, default in (("p", []), ("f", 0), ("g", [])))
+    if not f.is_scalar():
+        raise ValueError(
+            f"The NLP's f has shape {f.shape}. Make it a scalar, for example with casadi.mmax or casadi.sum1."
+        )
+    if g.numel() and not g.is_vector():
+        raise ValueError(f"The NLP's g has shape {g.shape}. Make it a vector with casadi.vec.")
+    if not p.is_valid_input():
+        raise ValueError("The NLP's p must consist of symbols. Give its value in the call, as p=....")
+    rows = ca.densify(g) if g.numel() else type(x)(0, 1)
+    function = ca.Function("nlp", [x, p], [ca.densify(f), rows], {"allow_free": True})
+    if function.has_free():
+        raise ValueError(
+            f"The NLP depends on {', '.join(function.get_free())}, not among x or p. Add them to one of those."
+        )
+    return function
+
+
+def _expression(given: Any, kind: type, key: str) -> Any:
+    try:
+        return kind(ca.vertcat(*given) if isinstance(given, list | tuple) else ca.vertcat(given))
+    except (NotImplementedError, RuntimeError):
+        raise TypeError(f"The NLP's {key} is {type(given).__name__}. Make it {kind.__name__}, as x is.") from None
