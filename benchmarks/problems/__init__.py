@@ -1,0 +1,1 @@
+"""Test problems. A solver sees only what `Case.evaluate` returns."""
