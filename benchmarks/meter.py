@@ -73,7 +73,7 @@ def run(solver: Callable, case: Case, seconds: float = 600, **options: object) -
     return {
         "trace": meter.trace,
         "evals": len(meter.seen),
-        "seconds": round(time.process_time() - start, 3),
+        "seconds": time.process_time() - start,
         "outside": meter.outside,
         "timed_out": meter.timed_out,
         "error": error,

@@ -98,6 +98,8 @@ class Problem:
 
 
 def _numbers(values: Any, argument: str, missing: float = np.nan) -> Vector:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        return values.astype(float)
     try:
         array = np.array(values, dtype=object)
         return np.where(np.equal(array, None), missing, array).astype(float)  # type: ignore[call-overload]
@@ -122,7 +124,7 @@ def _start(x0: ArrayLike, names: Description) -> Vector:
 
 def _flags(values: ArrayLike | None, size: int, argument: str, owner: str) -> Mask:
     flags = _numbers(False if values is None else values, argument)
-    if not np.isin(flags, (0, 1)).all():
+    if (flags * (1 - flags)).any():
         raise ValueError(f"{argument} must hold one True or False per {owner}, not indices or other values.")
     return _sized(flags, size, argument).astype(bool)
 

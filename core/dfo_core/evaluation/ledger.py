@@ -52,8 +52,8 @@ class Ledger:
             outputs = np.concatenate((outputs, self._rows @ x))
         fun = outputs[0] if pieces == 1 else outputs[:pieces].max()
         c = outputs[pieces:]
-        violation = np.maximum(self.c_lower - c, c - self.c_upper).max() if len(c) else 0.0
-        return Evaluation(x, outputs, float(fun), max(0.0, float(violation)))
+        violation = max([0.0, *np.maximum(self.c_lower - c, c - self.c_upper).tolist()]) if len(c) else 0.0
+        return Evaluation(x, outputs, float(fun), violation)
 
     def record(self, x: Vector, outcome: Outcome) -> Evaluation:
         evaluation = self.judge(x, outcome.outputs)

@@ -63,7 +63,7 @@ def real_values(*parts: Any, source: str) -> Vector | None:
         values = values.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
         raise OutputError(f"{source} returned {repr(parts)[:200]}. It must return real numbers.") from None
-    return values if np.isfinite(values).all() else None
+    return values if np.count_nonzero(np.isfinite(values)) == len(values) else None
 
 
 def _read(returned: Any, constraints: int) -> Vector | None:

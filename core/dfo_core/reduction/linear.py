@@ -63,6 +63,10 @@ class _Inconsistent(Exception):
 
 def eliminate(problem: Problem, start: Vector, scale: Vector) -> Elimination:
     """Work in u = x[free] / scale. Raises `Stop` where the rows and bounds contradict each other."""
+    if not len(problem.rows):
+        none, nothing = np.arange(0), np.zeros(0)
+        sides = Sides(np.zeros((0, len(scale))), nothing, none, nothing)
+        return Elimination(np.arange(len(scale)), none, sides.rows, nothing, sides, np.zeros(len(scale)), 1.0, none)
     try:
         elimination = _eliminate(*_sides_of(problem, start, scale), len(problem.rows))
     except _Inconsistent as conflict:

@@ -119,7 +119,7 @@ class Oracle:
         return constraints[: problem.m], bounds, rows
 
     def _allowed(self, z: Vector) -> bool:
-        return math.isfinite(z @ z) and self.space.inside_rows(z)
+        return math.isfinite(z.dot(z)) and self.space.inside_rows(z)
 
     def _in_user_terms(self, points: Iterable[Vector]) -> Iterator[Vector]:
         return (self.space.to_user(z) for z in map(self.space.clip, points) if self._allowed(z))

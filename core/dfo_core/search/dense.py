@@ -2,20 +2,40 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy
 
 from dfo_core.arrays import Mask, Matrix, Vector
 
+_BLOCK = 16
+
 
 def cube_points(dimension: int, sequence: str, random: np.random.Generator) -> Iterator[Vector]:
-    """A scrambled Sobol or Halton sequence, strictly inside the unit cube."""
-    qmc = scipy.stats.qmc
-    engine = (qmc.Sobol if sequence == "sobol" else qmc.Halton)(dimension, rng=random)
+    """A scrambled Sobol or Halton sequence, strictly inside the unit cube.
+
+    Scrambling takes longer than a whole short search, so it is done once per dimension. What makes each sequence
+    different is a random rotation of the cube, after Cranley and Patterson.
+    """
+    rotation, points = random.random(dimension), _first_points(dimension, sequence)
+    engine = None
     while True:
-        yield from np.clip(engine.random(16), 1e-12, 1 - 1e-12)
+        yield from np.clip((points + rotation) % 1.0, 1e-12, 1 - 1e-12)
+        engine = engine or _engine(dimension, sequence).fast_forward(_BLOCK)
+        points = engine.random(_BLOCK)
+
+
+def _engine(dimension: int, sequence: str) -> Any:
+    qmc = scipy.stats.qmc
+    return (qmc.Sobol if sequence == "sobol" else qmc.Halton)(dimension, rng=0)
+
+
+@functools.lru_cache(maxsize=64)
+def _first_points(dimension: int, sequence: str) -> Matrix:
+    return _engine(dimension, sequence).random(_BLOCK)
 
 
 def sphere_points(dimension: int, sequence: str, random: np.random.Generator) -> Iterator[Vector]:

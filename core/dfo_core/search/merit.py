@@ -31,11 +31,10 @@ class Penalty:
         self.epsilon = self._first_epsilon(run)
 
     def __call__(self, point: Point) -> float:
-        if not len(self._rows):
+        if not point.violation:
             return point.f
         excess = self.excess(point)
-        with np.errstate(over="ignore"):
-            return point.f + float(((excess if self._exponent == 1 else excess**self._exponent) / self.epsilon).sum())
+        return point.f + float((excess if self._exponent == 1 else excess**self._exponent) @ (1 / self.epsilon))
 
     def excess(self, point: Point) -> Vector:
         return np.maximum(self._signs * point.c[self._rows] - self._limits, 0.0)
@@ -48,7 +47,7 @@ class Penalty:
 
     def adapt(self, point: Point, step: float) -> bool:
         """The rule of section 4.2 of the 2014 paper: ε_i falls a hundredfold where ε_i g_i exceeds the step."""
-        return bool(len(self._rows)) and self.tighten(1e-2, self.epsilon * self.excess(point) > step)
+        return point.violation > 0 and self.tighten(1e-2, self.epsilon * self.excess(point) > step)
 
     def _first_epsilon(self, run: Run) -> Vector:
         if run.options.fixed_penalty is not None:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import threadpoolctl
 
 from dfo_core.process_wide import ProcessWide
+
+_TOO_SMALL_FOR_THREADS = 6  # variables; BLAS keeps such matrices on one thread by itself
 
 
 @functools.cache
@@ -28,5 +31,10 @@ def _limit() -> Callable[[], None]:
     return restore
 
 
-one_thread = ProcessWide(_limit)
-"""Never around user code, which may want all its threads."""
+_limited = ProcessWide(_limit)
+_UNCHANGED = nullcontext()
+
+
+def one_thread(variables: int) -> AbstractContextManager[None]:
+    """Never around user code, which may want all its threads."""
+    return _limited if variables > _TOO_SMALL_FOR_THREADS else _UNCHANGED

@@ -8,11 +8,12 @@ import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.surrogate.blas import one_thread
 from dfo_core.surrogate.frame import Frame
 from dfo_core.surrogate.judge import Judge
 from dfo_core.surrogate.subproblem import Step
 
-SHORTER_RETRIES = (0.95, 0.8)  # a failure may be bad luck, and then a slightly shorter step does as well
+_SHORTER_RETRIES = (0.95, 0.8)  # a failure may be bad luck, and then a slightly shorter step does as well
 
 
 @dataclass(slots=True)
@@ -41,12 +42,13 @@ class Engine:
         self.frame = Frame(oracle.space, centre.z)
         self.proposal: Proposal | None = None
         self.converged = False
+        self.algebra = one_thread(oracle.space.n)
 
     def at(self, d: Vector) -> Point:
         return self.oracle(self.frame.moved(self.centre.z, d))
 
     def retried(self, trial: Point, d: Vector) -> Point:
-        for share in SHORTER_RETRIES:
+        for share in _SHORTER_RETRIES:
             if trial.failed:
                 trial = self.at(share * d)
         return trial

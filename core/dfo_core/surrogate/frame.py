@@ -34,7 +34,7 @@ class Frame:
             whole = np.clip(np.where(np.isfinite(width), 0.12 * width, size), 8, np.maximum(size, 100))
             self.unit = np.where(space.integer, whole, self.unit)
         rows = space.rows * self.unit
-        self.row_lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        self.row_lengths = np.sqrt(np.vecdot(rows, rows))
         self._rows = rows / self.row_lengths[:, None]
 
     def distance(self, z: Vector) -> float:

@@ -61,22 +61,20 @@ class Interpolation:
             self._centre = centre
         self.hessians *= self._memory
         offsets = (self.points - centre.z) / self._unit
-        squares = np.einsum("ij,ij->i", offsets, offsets)
+        squares = np.vecdot(offsets, offsets)
         order = squares.argsort()
         chosen = order[squares[order].searchsorted((1e-6 * radius) ** 2) :][: self._fitted]
 
         # Each equation is divided by its squared distance, which keeps near and far points on one scale.
-        squares, p = squares[chosen], len(chosen)
-        distances = np.sqrt(squares)
-        directions = offsets[chosen] / distances[:, None]
-        linear = directions / distances[:, None]
-        quadratic = (0.5 * directions[:, :, None] * directions[:, None, :]).reshape(p, n * n)
+        offsets, squares, p = offsets[chosen], squares[chosen], len(chosen)
+        directions, linear = offsets / np.sqrt(squares)[:, None], offsets / squares[:, None]
+        quadratic = ((0.5 * linear)[:, :, None] * offsets[:, None, :]).reshape(p, n * n)
         flat = self.hessians.reshape(-1, n * n)
         misfit = np.zeros((p + n, len(flat)))
         misfit[:p] = (
             (self._outputs[chosen] - centre.outputs) / squares[:, None] - linear @ self.slopes.T - quadratic @ flat.T
         )
-        system = _system(directions, distances, squares, radius)
+        system = _system(offsets, directions, squares, radius)
         system[:p, p:] = linear * radius
         system[p:, :p] = system[:p, p:].T
         self._factors, self._pivots, solution, _ = lapack.dgesv(system, misfit)
@@ -91,15 +89,15 @@ class Interpolation:
         return np.sqrt(np.abs(variances)), directions.T
 
 
-def _system(directions: Matrix, distances: Vector, squares: Vector, radius: float) -> Matrix:
+def _system(offsets: Matrix, directions: Matrix, squares: Vector, radius: float) -> Matrix:
     """The saddle-point matrix, without its blocks for the slopes."""
     p, n = directions.shape
     cosines = directions @ directions.T
+    kernel = (_CUBIC * offsets) @ offsets.T + 0.25
     system = np.zeros((p + n, p + n))
-    system[:p, :p] = cosines * cosines * (0.25 + cosines * (_CUBIC * distances[:, None] * distances))
-    remainder = squares * (_THIRD_ORDER + _FOURTH_ORDER * squares)
-    blur = ((_BLUR * radius) ** 2 / squares) ** 2  # what is far inside the radius may be noise
+    system[:p, :p] = kernel * cosines * cosines
+    blur = (_BLUR * radius) ** 2 / squares  # what is far inside the radius may be noise
     diagonal = system.reshape(-1)[:: p + n + 1]
-    diagonal[:p] += remainder + blur + 1e-12
+    diagonal[:p] += squares * (_THIRD_ORDER + _FOURTH_ORDER * squares) + blur * blur + 1e-12
     diagonal[p:] = -1e-8 * min(radius, 1.0) ** 2  # a slope that no point informs keeps its old value
     return system

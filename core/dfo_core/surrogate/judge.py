@@ -27,7 +27,7 @@ class Judge:
         if not len(c):
             return 0.0
         excess = np.maximum(np.maximum(self._lower - c, c - self._upper), 0.0) * self.importance
-        return math.sqrt(excess @ excess)
+        return math.sqrt(excess.dot(excess))
 
     def merit(self, point: Point) -> float:
         return point.f + self.weight * self._distance_of(point)

@@ -65,7 +65,7 @@ class Kinks:
         """
         offsets, values, slopes, turns = self._towards(z)
         distances = lengths_of(offsets)
-        values = values + np.einsum("ij,ij->i", slopes + 0.5 * turns, offsets)
+        values = values + np.vecdot(slopes + 0.5 * turns, offsets)
         distrust = np.array([_BORROWED_ERROR if piece.hessian is None else _LEARNT_ERROR for piece in self._pieces])
         error = distances * (distrust * lengths_of(turns) + _FLAT_ERROR * distances * lengths_of(slopes))
         return value - self.sign * (np.abs(self.sign * value - values) + error), self.sign * (slopes + turns)
@@ -94,8 +94,8 @@ class Kinks:
         distances, bent, changes = lengths_of(offsets), lengths_of(turns), slope - slopes
         misses, sizes = lengths_of(changes - turns), math.sqrt(slope @ slope) + lengths_of(slopes)
         # On one smooth piece, the trapezoidal rule on the two slopes gives the change in value to third order.
-        rule_error = np.abs(value - values - np.einsum("ij,ij->i", slopes + 0.5 * changes, offsets))
-        allowed = 0.05 * np.abs(np.einsum("ij,ij->i", changes, offsets)) + 1e-6 * sizes * distances
+        rule_error = np.abs(value - values - np.vecdot(slopes + 0.5 * changes, offsets))
+        allowed = 0.05 * np.abs(np.vecdot(changes, offsets)) + 1e-6 * sizes * distances
         smooth = (rule_error <= allowed) | (misses < 0.3 * bent)
         plausible = misses <= bent + sizes * np.minimum(distances, _MOST_TURN)
         same = (smooth & plausible) | (misses <= 1e-5 * sizes)

@@ -40,11 +40,11 @@ class Step:
 
     @property
     def length(self) -> float:
-        return float(np.abs(self.d).max())
+        return max(map(abs, self.d.tolist()))
 
 
 def lengths_of(slopes: Matrix) -> Vector:
-    return np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+    return np.sqrt(np.vecdot(slopes, slopes))
 
 
 class Subproblem:
@@ -107,7 +107,7 @@ class Subproblem:
     def corrected(self, d: Vector, shift: Vector, most: float) -> Vector | None:
         """The second-order correction of `d`, unless that changes it by more than the share `most`."""
         step = self.solve(self.region.low, self.region.high, shift)
-        return step.d if step and np.abs(step.d - d).max() < most * np.abs(d).max() else None
+        return step.d if step and (change := step.d - d) @ change < most * most * (d @ d) else None
 
     def _sides(self, low: Vector, high: Vector, values: Vector) -> tuple[Vector, Vector]:
         planes, count, radius = self.planes, self.planes.count, self.region.radius

@@ -9,7 +9,6 @@ import numpy as np
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate
-from dfo_core.surrogate.blas import one_thread
 from dfo_core.surrogate.curvature import active_normals, convexified, is_convex
 from dfo_core.surrogate.engine import Engine, Proposal
 from dfo_core.surrogate.frame import Frame
@@ -41,7 +40,7 @@ class TrustRegion(Engine):
         self._learn(stencil(self.oracle, self.centre, self.frame.widths(self.radius), np.arange(self.oracle.space.n)))
         setbacks, recent_radius = 0.0, 0.0
         while not self.converged and self.radius > max(self._least_radius, _STEEPEST_FALL * recent_radius):
-            with one_thread:
+            with self.algebra:
                 self.proposal = proposal = self._propose()
             if proposal is None or setbacks > _MOST_SETBACKS:
                 return
@@ -67,7 +66,7 @@ class TrustRegion(Engine):
         centre, d, length = self.centre, proposal.step.d, proposal.step.length
         trial, *others = self._evaluate(d, length)
         ratio = self.judge.gain(trial, centre) / proposal.promise
-        if not trial.failed:
+        if self.oracle.any_unrelaxable and not trial.failed:
             self._errors = np.abs(trial.outputs - proposal.predicted) / length**2
         if ratio > 0:
             self.centre = trial
@@ -80,7 +79,7 @@ class TrustRegion(Engine):
         elif trial.failed:
             self.radius = max(0.92 * self.radius if self._frontier.in_force else 0.5 * length, 0.2 * self.radius)
         else:
-            with one_thread:
+            with self.algebra:
                 self._model.fit(self.centre, self.radius)
             filled = self._fill_blind_spot()
             self.radius = max(0.8 * length, 0.5 * self.radius) if filled else max(0.5 * length, 0.2 * self.radius)
@@ -100,8 +99,12 @@ class TrustRegion(Engine):
     def _around(self, z: Vector, arm: float, count: int) -> list[Vector]:
         if not count:
             return []
-        _, directions = self._model.blind_spots()
+        _, directions = self._blind_spots()
         return [self.frame.moved(z, arm * direction) for direction in np.concatenate((directions, -directions))[:count]]
+
+    def _blind_spots(self) -> tuple[Vector, Matrix]:
+        with self.algebra:
+            return self._model.blind_spots()
 
     def _learn(self, points: list[Point], move: bool = False) -> None:
         for point in points:
@@ -111,7 +114,7 @@ class TrustRegion(Engine):
 
     def _fill_blind_spot(self) -> bool:
         """Sample along the direction whose slope is least known, if that is far worse than a stencil would leave."""
-        doubts, directions = self._model.blind_spots()
+        doubts, directions = self._blind_spots()
         if doubts[0] < _BLIND:
             return False
         before = self.oracle.nfev
@@ -154,7 +157,7 @@ class TrustRegion(Engine):
         known = count if step.shortfall else len(lengths)  # relaxed constraints have no multipliers
         self._multipliers = np.concatenate((step.multipliers[:known], self._multipliers[known:]))
         self.judge.calibrate(self._multipliers[count:], lengths[centre.pieces.argmax()], bool(step.shortfall))
-        if len(lengths) > 1 and (corrected := problem.corrected(step.d, self._shift(step), 0.5)) is not None:
+        if np.count_nonzero(step.multipliers) > 1 and (corrected := problem.corrected(step.d, self._shift(step), 0.5)) is not None:
             step.d = corrected
         return self._with_promise(step)
 
