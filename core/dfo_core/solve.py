@@ -15,6 +15,7 @@ from dfo_core.methods.table import choose
 from dfo_core.options import Options
 from dfo_core.problem import Problem
 from dfo_core.reduction.oracle import Oracle
+from dfo_core.reduction.scaling import typical_sizes
 from dfo_core.reduction.space import Space
 from dfo_core.report.log import Log
 from dfo_core.result import Progress, Result
@@ -66,7 +67,9 @@ class _Solve:
         return self.options.max_evals or max(1, default)
 
     def _search(self) -> None:
-        space = Space(self.problem, scaled=not self.options.as_published)
+        space = Space(
+            self.problem, np.ones(self.problem.n) if self.options.as_published else typical_sizes(self.problem)
+        )
         with self.evaluator:
             if (journal := self.evaluator.journal) and journal.stored:
                 self.log.say(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,6 +76,11 @@ class Oracle:
         if self.width > 1:
             self._evaluator.prefetch(list(self._in_user_terms(points)), self._in_user_terms(likely))
         return [self(z) for z in points]
+
+    def rescaled(self, factors: Vector, point: Point) -> tuple[Oracle, Point]:
+        """The oracle for variables of other sizes, and the point in its terms."""
+        oracle = Oracle(self.space.rescaled(factors), self._evaluator)
+        return oracle, replace(point, z=oracle.space.from_user(self.space.to_user(point.z)))
 
     def best(self) -> Point:
         """The best point since the latest `forget_best`."""

@@ -8,11 +8,14 @@ from dfo_core.arrays import Vector
 from dfo_core.problem import Problem
 
 
-def typical_sizes(problem: Problem, start: Vector) -> Vector:
-    """One size per variable: a power of two, so that scaling loses no digit, and 1 for an integer."""
-    width = problem.upper - problem.lower
+_TINY = 1e-4
+
+
+def typical_sizes(problem: Problem) -> Vector:
+    start, width = np.abs(np.clip(problem.x0, problem.lower, problem.upper)), problem.upper - problem.lower
     # A start of zero says nothing, so there the bounds speak, unless they are so wide that they are a formality.
-    from_bounds = np.where((start == 0) & (width < 1e5), width / 10, 0.0)
-    sizes = np.minimum(np.maximum(np.maximum(np.abs(start), from_bounds), 1.0), np.where(width > 0, width, 1.0))
-    sizes = np.where(np.isnan(problem.scale), sizes, problem.scale)
-    return np.where(problem.integer, 1.0, np.exp2(np.round(np.log2(sizes))))
+    sizes = np.maximum(np.where((start == 0) & (width < 1e6), width / 10, start), 1.0)
+    # A tiny start is taken at its word where the search can check that, which linear rows prevent.
+    sizes = np.where((start > 1e-30) & (start < _TINY) & ~problem.rows.any(axis=0), start, sizes)
+    sizes = np.where(np.isnan(problem.scale), np.minimum(sizes, np.where(width > 0, width, 1.0)), problem.scale)
+    return np.where(problem.integer, 1.0, sizes)

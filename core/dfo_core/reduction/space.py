@@ -10,7 +10,6 @@ from dfo_core.arrays import Vector
 from dfo_core.problem import Problem
 from dfo_core.reduction.linear import eliminate
 from dfo_core.reduction.polytope import nearest
-from dfo_core.reduction.scaling import typical_sizes
 
 _ROUNDING = 1e-13
 
@@ -21,14 +20,15 @@ class Space:
     Each row has length one and leaves the integers out. A ball of radius `thickness` fits inside the rows.
     """
 
-    def __init__(self, problem: Problem, scaled: bool) -> None:
+    def __init__(self, problem: Problem, sizes: Vector) -> None:
+        """Each variable is divided by the power of two nearest to its size, which loses no digit."""
         self._problem = problem
         self._base = np.clip(np.where(problem.integer, np.round(problem.x0), problem.x0), problem.lower, problem.upper)
-        sizes = typical_sizes(problem, self._base) if scaled else np.ones(problem.n)
+        self._all_sizes = sizes = np.exp2(np.round(np.log2(sizes)))
         free = np.flatnonzero(problem.free)
         self._linear = linear = eliminate(problem, self._base, sizes[free])
         self._searched, self._dependent = free[linear.independent], free[linear.dependent]
-        self._scale = sizes[self._searched]
+        self.sizes = sizes[self._searched]
         self._slopes = linear.slopes * sizes[self._dependent, None]
 
         self.n = len(self._searched)
@@ -41,17 +41,22 @@ class Space:
         self.in_rows = self.rows.any(axis=0)
         self.start = self._place_start(sizes[self._dependent])
 
+    def rescaled(self, factors: Vector) -> Space:
+        sizes = self._all_sizes.copy()
+        sizes[self._searched] *= factors
+        return Space(self._problem, sizes)
+
     def to_user(self, z: Vector) -> Vector:
         if self.n == self._problem.n:
-            return z * self._scale
+            return z * self.sizes
         x = self._base.copy()
-        x[self._searched] = z * self._scale
+        x[self._searched] = z * self.sizes
         if len(self._dependent):
             x[self._dependent] += self._slopes @ (z - self.start)
         return np.minimum(np.maximum(x, self._problem.lower), self._problem.upper)
 
     def from_user(self, x: Vector) -> Vector:
-        return x[self._searched] / self._scale
+        return x[self._searched] / self.sizes
 
     def clip(self, z: Vector) -> Vector:
         return np.minimum(np.maximum(z, self.lower), self.upper)
@@ -92,7 +97,7 @@ class Space:
         """
         count, sides = len(self._problem.rows), self._linear.sides
         multipliers = np.zeros(count + self._problem.n)
-        multipliers[count + self._searched] = of_bounds / self._scale
+        multipliers[count + self._searched] = of_bounds / self.sizes
         np.add.at(multipliers, sides.origin, of_rows * sides.factor)
         multipliers[self._linear.flat] = np.nan
         multipliers[count:][~self._problem.free | self._problem.integer] = np.nan

@@ -12,6 +12,8 @@ from dfo_core.arrays import Vector
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
 
+_MOST_IDLE = 2000  # iterations in a row; any step halves to nothing in fewer
+
 
 @dataclass(frozen=True)
 class Run:
@@ -34,3 +36,13 @@ class Iterate(NamedTuple):
 
 Algorithm: TypeAlias = Callable[[Run], Iterator[Iterate]]
 """Yields after every iteration, and returns once it has converged."""
+
+
+def until_idle(algorithm: Algorithm, run: Run) -> Iterator[Iterate]:
+    """Known points cost nothing, so the budget alone would not end a search that meets only those."""
+    idle, paid = 0, run.oracle.nfev
+    for iterate in algorithm(run):
+        yield iterate
+        idle, paid = idle + 1 if run.oracle.nfev == paid else 0, run.oracle.nfev
+        if idle > _MOST_IDLE:
+            return

@@ -157,7 +157,10 @@ class TrustRegion(Engine):
         known = count if step.shortfall else len(lengths)  # relaxed constraints have no multipliers
         self._multipliers = np.concatenate((step.multipliers[:known], self._multipliers[known:]))
         self.judge.calibrate(self._multipliers[count:], lengths[centre.pieces.argmax()], bool(step.shortfall))
-        if np.count_nonzero(step.multipliers) > 1 and (corrected := problem.corrected(step.d, self._shift(step), 0.5)) is not None:
+        if (
+            np.count_nonzero(step.multipliers) > 1
+            and (corrected := problem.corrected(step.d, self._shift(step), 0.5)) is not None
+        ):
             step.d = corrected
         return self._with_promise(step)
 

@@ -1,0 +1,99 @@
+"""The default mode: the surrogate step and a paper's searches take turns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.options import Options
+from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.search.run import Algorithm, Iterate, Run, until_idle
+from dfo_core.surrogate.descent import Surrogate
+from dfo_core.surrogate.frame import Frame
+from dfo_core.surrogate.survey import size_corrections
+
+_STEP_TOL = 1e-6
+_FIRST_RADIUS = 0.4
+_DESCENTS, _DESCENTS_AMONG_INTEGERS = 3, 5  # in vain, before a run without certainty ends
+_GUARD_STENCILS = 20  # what the paper's searches may spend without progress, in units of n + 1 evaluations
+_SMALL_LATTICE = 1100  # points; so few are searched to the end
+
+
+class Alternation:
+    def __init__(self, oracle: Oracle, options: Options, random: np.random.Generator, algorithm: Algorithm) -> None:
+        self._oracle, self._options, self._random, self._algorithm = oracle, options, random, algorithm
+        self._step_tol = options.step_tol or _STEP_TOL
+        self._surrogate = Surrogate(oracle, options.noise, self._step_tol, random)
+
+    def run(self, point: Point) -> Iterator[Iterate]:
+        """Ends when the paper's searches find nothing at a smooth optimum, or else after fresh descents in vain."""
+        integers = self._oracle.space.integer.any()
+        radius, in_vain = _FIRST_RADIUS, 0
+        while in_vain < (_DESCENTS_AMONG_INTEGERS if integers else _DESCENTS):
+            point = self._with_sizes_checked(point, radius, first=radius == _FIRST_RADIUS)
+            before = self._oracle.best()
+            yield from self._surrogate.descend(point, radius)
+            point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
+            in_vain = 0 if self._is_progress(point, before) else in_vain + 1
+            certain = self._surrogate.certain
+            if (certain or in_vain == 1) and (found := (yield from self._guard(point, gamble=not in_vain))):
+                point = found
+            elif certain:
+                return
+            elif integers and in_vain:  # a lattice has many shallow minima, so begin a little way off
+                point = self._kicked(point, 0.7 * in_vain)
+
+    def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
+        estimates = self._surrogate.multipliers(self._oracle.space.from_user(x))
+        return estimates and self._oracle.user_multipliers(*estimates)
+
+    def _with_sizes_checked(self, point: Point, radius: float, first: bool) -> Point:
+        factors = size_corrections(self._oracle, point, radius, first)
+        if (factors != 1).any():
+            self._oracle, point = self._oracle.rescaled(factors, point)
+            self._surrogate = Surrogate(self._oracle, self._options.noise, self._step_tol, self._random)
+        return point
+
+    def _kicked(self, point: Point, distance: float) -> Point:
+        frame = Frame(self._oracle.space, point.z)
+        kicked = self._oracle(frame.moved(point.z, distance * self._random.normal(size=len(point.z))))
+        return kicked if self._oracle.admits(kicked, point) else point
+
+    def _guard(self, centre: Point, gamble: bool) -> Generator[Iterate, None, Point | None]:
+        """The paper's searches, until they find progress. At a smooth optimum, one wide and one fine pass suffice.
+
+        With `gamble`, a clear gain in merit counts as progress too, though the point is not yet feasible.
+        """
+        oracle, judge, fine = self._oracle, self._surrogate.judge, self._step_tol
+        weights = 3 * judge.weights() if centre.violation <= oracle.tolerance else None
+        for first, last in [(1.0, 0.5), (2 * fine, fine)] if self._surrogate.certain else [(1.0, fine)]:
+            limit, run = (
+                oracle.nfev + self._patience(),
+                Run(oracle, self._options, self._random, centre, last, first, weights),
+            )
+            for iterate in until_idle(self._algorithm, run):
+                yield iterate
+                if self._is_progress(oracle.best(), centre):
+                    return oracle.best()
+                point = iterate.point
+                if gamble and judge.gain(point, centre) > 1e-2 * abs(centre.f) and self._are_apart(point, centre):
+                    return point
+                if oracle.nfev > limit:
+                    break
+        return None
+
+    def _patience(self) -> float:
+        space = self._oracle.space
+        if space.integer.all() and math.prod((space.upper - space.lower + 1).tolist()) <= _SMALL_LATTICE:
+            return math.inf
+        return _GUARD_STENCILS * (space.n + 1)
+
+    def _is_progress(self, new: Point, old: Point) -> bool:
+        share, infeasible = max(1e-6, 2 * (self._surrogate.noise or 0.0)), old.violation > self._oracle.tolerance
+        return self._oracle.improves(new, old, share) and (infeasible or self._are_apart(new, old))
+
+    def _are_apart(self, new: Point, old: Point) -> bool:
+        return bool(np.abs(new.z - old.z).max() > 10 * self._step_tol)

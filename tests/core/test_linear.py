@@ -1,0 +1,70 @@
+"""Linear rows, and the cones of directions along them."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import LinearConstraint, minimize, nnls
+from support import Recorded
+
+from dfo_core import Problem, Status, solve
+from dfo_core.reduction.space import Space
+from dfo_core.search.cone import cone_generators
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(2, 6), st.integers(1, 8))
+def test_random_polytopes_are_never_left_and_their_optimum_is_found(seed, n, count):
+    random = np.random.default_rng(seed)
+    rows, inside, goal = random.integers(-2, 3, (count, n)), random.integers(0, 3, n), 3 * random.normal(size=n)
+    lower, upper = rows @ inside - random.choice([0, 1, np.inf], count), rows @ inside + random.choice([0, 0, 2], count)
+    function, linear = Recorded(lambda x: (x - goal) @ (x - goal)), LinearConstraint(rows, lower, upper)
+    result = solve(Problem(function, 5 * random.normal(size=n), (0, 4), linear=linear))
+    values = function.points @ rows.T
+    assert (values >= lower - 1e-9).all() and (values <= upper + 1e-9).all()
+    assert 0 <= function.points.min() and function.points.max() <= 4
+    sides = {"type": "ineq", "fun": lambda x: np.minimum(np.r_[rows @ x - lower, upper - rows @ x], 1e3) + 1e-9}
+    expected = minimize(function.function, inside, bounds=[(0, 4)] * n, constraints=sides, tol=1e-12).fun
+    assert result.success and result.fun == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_start_is_projected_only_if_it_must_be():
+    simplex = LinearConstraint([1, 1, 1], 1, 1)
+    for start, expected in (([0.2, 0.3, 0.5], [0.2, 0.3, 0.5]), ([1, 1, -5], pytest.approx([0.5, 0.5, 0]))):
+        assert solve(Problem(lambda x: x[0], start, (0, 1), linear=simplex), max_evals=1).x.tolist() == expected
+
+
+def test_rows_that_leave_one_point():
+    result = solve(Problem(lambda x: x @ x, [5, 5], (1, 9), linear=LinearConstraint([1, 1], -np.inf, 2)))
+    assert (result.success, result.nfev, result.fun) == (True, 1, pytest.approx(2))
+
+
+def test_rows_with_integers_are_constraints():
+    linear = LinearConstraint([[2, 2, 0], [1, 0, 1]], [-np.inf, 4.5], [7, 4.5])
+    result = solve(Problem(lambda x: -x[0] - 2 * x[1] + abs(x[2]), [0, 0, 0], (0, 9), integer=[1, 1, 0], linear=linear))
+    assert result.success and result.fun == pytest.approx(-1.5, abs=1e-5)
+    odd = LinearConstraint([2, 2], 3, 3)
+    assert solve(Problem(lambda x: 0, [0, 0], (0, 9), integer=True, linear=odd)).status == Status.INFEASIBLE
+
+
+def test_multipliers_of_rows_and_bounds():
+    linear = LinearConstraint([[1, 1, 0, 0], [0, 0, 1, 1], [1, -1, 0, 0]], [-np.inf, 1, -9], [2, 1, 9])
+    result = solve(Problem(lambda x: (x - [3, 3, 5, 0]) @ (x - [3, 3, 5, 0]), [0] * 4, (0, 20), linear=linear))
+    assert result.linear_multipliers == pytest.approx([4, np.nan, 0], abs=1e-4, nan_ok=True)
+    assert result.bound_multipliers == pytest.approx([0, 0, 0, -8], abs=1e-4)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(0, 10**6), st.integers(2, 4), st.integers(1, 8))
+def test_the_generators_span_every_near_cone_even_a_degenerate_one(seed, n, count):
+    random = np.random.default_rng(seed)
+    rows = np.c_[random.integers(-2, 3, (count, n - 1)), np.ones(count)]
+    distances = random.choice([0, 0, 0.2, 0.5], count)
+    linear = LinearConstraint(rows, -np.inf, distances * np.linalg.norm(rows, axis=1))
+    generators = cone_generators(Space(Problem(sum, np.zeros(n), linear=linear), np.ones(n)), np.zeros(n), 1.0)
+    for epsilon in (0, 0.2, 0.5):
+        near = rows[distances <= epsilon]
+        inside = generators[(generators @ near.T <= 1e-9).all(axis=1)]
+        for direction in random.normal(size=(10, n)):
+            projected = direction - near.T @ nnls(near.T, direction)[0] if len(near) else direction
+            assert nnls(inside.T, projected)[1] < 1e-7

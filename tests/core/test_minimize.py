@@ -1,0 +1,67 @@
+"""SciPy's calling conventions."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
+from support import Recorded
+
+from dfo_core import minimize
+
+
+def distance(x, goal=3.0):
+    return (x - goal) @ (x - goal)
+
+
+def test_all_kinds_of_constraint_together():
+    objective, vector = Recorded(lambda x: distance(x)), Recorded(lambda x: x[:2] ** 2)
+    constraints = [
+        NonlinearConstraint(vector, -np.inf, 4),
+        LinearConstraint([0, 0, 1, 1, 0, 0], -np.inf, 2),
+        LinearConstraint([[0, 0, 1, -1, 0, 0]], 1, 1),
+        {"type": "eq", "fun": lambda x, cube: x[4] ** 3 - cube, "args": (8,)},
+        {"type": "ineq", "fun": lambda x: 2.5 - x[5]},
+    ]
+    result = minimize(objective, np.ones(6), bounds=Bounds(0, 9), constraints=constraints, integrality=[0] * 5 + [1])
+    assert isinstance(result, OptimizeResult) and (result.success, result.status, result.method) == (
+        True,
+        0,
+        "dfndfl_con",
+    )
+    assert result.x == pytest.approx([2, 2, 1.5, 0.5, 2, 2], abs=1e-4)
+    assert vector.calls == objective.calls and result.nfev == len(vector.calls) == len(result.result.history)
+
+
+def test_args_pairs_of_bounds_and_scipys_option_names():
+    assert minimize(distance, [0, 0], (5,), bounds=[(None, 1), (0, None)]).x == pytest.approx([1, 5], abs=1e-5)
+    result = minimize(distance, [0, 0], args=5, options={"maxfev": 4})
+    assert (result.nfev, result.success) == (4, False)
+
+
+def test_a_constraint_that_fails_at_the_start():
+    root = Recorded(lambda x: [math.sqrt(x[0]), x[1]])
+    result = minimize(distance, [-1, 0], constraints=NonlinearConstraint(root, 0, 1))
+    assert result.x == pytest.approx([1, 1], abs=1e-4) and root.never_repeated and len(root.calls) == result.nfev
+
+
+def test_both_styles_of_callback():
+    def stop_at_once(intermediate_result):
+        raise StopIteration(intermediate_result.fun)
+
+    points = []
+    assert minimize(distance, [0, 0], callback=points.append).nit == len(points) and points[0].shape == (2,)
+    assert minimize(distance, [0, 0], callback=stop_at_once).nit == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"constraints": {"type": "le", "fun": abs}}, "not understood"),
+        ({"bounds": (0, 1)}, "2 pairs"),
+        ({"method": "BFGS"}, "Unknown"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        minimize(distance, [0, 0], **arguments)
