@@ -20,8 +20,8 @@ class Spent(BaseException):
 class Meter:
     """Counts distinct points evaluated; `trace` lists (evaluation number, best feasible value)."""
 
-    def __init__(self, case: Case, seconds: float) -> None:
-        self.case, self.deadline = case, time.process_time() + seconds
+    def __init__(self, case: Case, seconds: float, budget: int | None = None) -> None:
+        self.case, self.budget, self.deadline = case, budget or case.budget, time.process_time() + seconds
         self.seen: dict[bytes, tuple] = {}
         self.trace: list[tuple[int, float]] = []
         self.outside = 0
@@ -32,7 +32,7 @@ class Meter:
         key = x.tobytes()
         if key not in self.seen:
             self.timed_out = time.process_time() > self.deadline
-            if self.timed_out or len(self.seen) >= self.case.budget:
+            if self.timed_out or len(self.seen) >= self.budget:
                 raise Spent
             self.seen[key] = self.case.evaluate(x)
             self._judge(x, *self.seen[key])
@@ -50,9 +50,9 @@ class Meter:
             self.trace.append((len(self.seen), value))
 
 
-def run(solver: Callable, case: Case, seconds: float = 600, **options: object) -> dict:
+def run(solver: Callable, case: Case, seconds: float = 600, budget: int | None = None, **options: object) -> dict:
     """One run's record. A crash keeps what was found before it and is named in the record."""
-    meter, start, error = Meter(case, seconds), time.process_time(), None
+    meter, start, error = Meter(case, seconds, budget), time.process_time(), None
 
     def give_up(*_: object) -> None:
         meter.timed_out = True

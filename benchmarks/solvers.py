@@ -16,7 +16,7 @@ def ours(case: Case, meter: Meter, method: str = "dfo", **options: object) -> ob
     import dfo_core
 
     problem = dfo_core.Problem(meter, case.x0, (case.lower, case.upper), (case.c_lower, case.c_upper), case.integer)
-    return dfo_core.solve(problem, method, **{"max_evals": case.budget, **options})
+    return dfo_core.solve(problem, method, max_evals=meter.budget, **options)
 
 
 def _scipy(method: str, options: dict) -> Callable:
@@ -77,7 +77,7 @@ def nomad(case: Case, meter: Meter) -> None:
         "BB_INPUT_TYPE ( " + " ".join("I" if flag else "R" for flag in case.integer) + " )",
         f"LOWER_BOUND {listed(case.lower)}",
         f"UPPER_BOUND {listed(case.upper)}",
-        f"MAX_BB_EVAL {case.budget}",
+        f"MAX_BB_EVAL {meter.budget}",
         f"MAX_TIME {math.ceil(meter.deadline - time.process_time())}",
         f"MADSPIP_OPTIMIZATION {bool(len(h))}",
         "DISPLAY_DEGREE 0",
@@ -101,7 +101,7 @@ def cmaes(case: Case, meter: Meter) -> None:
         "bounds": [case.lower.tolist(), case.upper.tolist()],
         "CMA_stds": np.where(np.isfinite(width), width / 10, np.maximum(1, np.abs(case.x0)) / 2),
         "integer_variables": np.flatnonzero(case.integer).tolist(),
-        "maxfevals": 3 * case.budget,
+        "maxfevals": 3 * meter.budget,
         "seed": 1,
         "verbose": -9,
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -15,17 +16,18 @@ class Buffered(threading.local):
     """Each thread has buffers of its own. Inputs and outputs are the nonzeros, end to end."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._name = function.name()
-        self._buffer, self._trigger = function.buffer()
-        self.inputs = _attached(self._buffer.set_arg, [function.nnz_in(k) for k in range(function.n_in())])
-        self._outputs = _attached(self._buffer.set_res, [function.nnz_out(k) for k in range(function.n_out())])
+        buffer, trigger = function.buffer()
+        inputs = _attached(buffer.set_arg, [function.nnz_in(k) for k in range(function.n_in())])
+        outputs = _attached(buffer.set_res, [function.nnz_out(k) for k in range(function.n_out())])
+        self._parts = function, buffer, trigger, inputs, outputs  # one attribute, as each look-up per thread is slow
 
-    def __call__(self) -> Vector:
-        """Evaluate at `inputs`."""
-        self._trigger()
-        if self._buffer.ret():  # the outputs still hold the previous point's values
-            raise RuntimeError(f"The CasADi function {self._name} reported a failure.")
-        return self._outputs.copy()
+    def __call__(self, arguments: Sequence[float] | Vector) -> Vector:
+        function, buffer, trigger, inputs, outputs = self._parts
+        inputs[:] = arguments
+        trigger()
+        if buffer.ret():  # the outputs still hold the previous point's values
+            raise RuntimeError(f"The CasADi function {function.name()} reported a failure.")
+        return outputs.copy()
 
 
 def _attached(attach: Any, sizes: list[int]) -> Vector:

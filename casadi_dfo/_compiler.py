@@ -41,18 +41,16 @@ class CompiledProgram:
             Op.PARAMETER: dict(zip(self._parameters.tolist(), p.elements(), strict=True)),
         }
         outputs = ca.densify(ca.vertcat(*self._emit(symbols)))
+        outputs = outputs if self._callbacks else ca.cse(outputs)  # black boxes have a memory of their own
         self._buffered = Buffered(ca.Function("model", [x, p], [outputs]))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledProgram, (self._program,)
 
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
-        buffered = self._buffered
-        buffered.inputs[: self._size] = x[: self._size]
-        if len(self._parameters):
-            buffered.inputs[self._size :] = parameters[self._parameters]
-        outputs = buffered()
-        if raised.error is not None:
+        inputs = x if len(x) == self._size else x[: self._size]
+        outputs = self._buffered(np.concatenate((inputs, parameters[self._parameters])) if len(self._parameters) else inputs)
+        if self._callbacks and raised.error is not None:
             error, raised.error = raised.error, None
             raise error
         return outputs

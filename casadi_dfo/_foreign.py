@@ -52,12 +52,11 @@ class Foreign:
         self._callbacks = python_callbacks(function)  # held, so that they outlive the user's own references
         self._buffered = Buffered(function)
 
-    def __call__(self, arguments: tuple[float, ...] | Vector) -> Vector:
-        self._buffered.inputs[:] = arguments
+    def __call__(self, arguments: tuple[float, ...]) -> Vector:
         outer, _diversion.into = _diversion.into, (written := io.StringIO())
         try:
             with _stderr:
-                outputs = self._buffered()
+                outputs = self._buffered(arguments)
         except RuntimeError as error:
             if str(error).rstrip().endswith("KeyboardInterrupt"):
                 raise KeyboardInterrupt from None

@@ -74,7 +74,8 @@ class LegacySolver(OptSolver):
         for name in others.keys() - _WITHOUT_EFFECT:
             known = ("tee", "logfile", "timelimit", "load_solutions", "options", "options_string", *_WITHOUT_EFFECT)
             raise ValueError(
-                f"solve has no keyword {name!r}. A solver option goes in options={{{name!r}: ...}}. {suggestion(name, known)}"
+                f"solve has no keyword {name!r}. A solver option goes in options={{{name!r}: ...}}. "
+                + suggestion(name, known)
             )
         merged = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         if limit := timelimit or merged.get("timelimit"):  # `pyomo solve` passes it both ways, and 0 for none

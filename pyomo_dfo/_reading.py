@@ -59,7 +59,7 @@ class Reading:
         return ComponentMap((c.variable, round(x) if c.integer and x == round(x) else x) for c, x in pairs)
 
     def duals(self, result: Result) -> dict[Any, float]:
-        """The objective's change per unit of each constraint's bound, as from Ipopt; only where there is an estimate."""
+        """The objective's change per unit of each constraint's bound, as from Ipopt, where there is an estimate."""
         duals: dict[Any, float] = {}
         for row, multiplier in zip(self._rows, result.multipliers.tolist(), strict=True):
             duals[row.constraint] = duals.get(row.constraint, 0.0) + self._dual_sign * row.factor * multiplier

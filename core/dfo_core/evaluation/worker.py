@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -20,6 +22,7 @@ _parcel: Parcel
 def detach(parent: int) -> int:
     """Lead a process group, so that one signal ends the simulator's children too. Returns the process id."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    multiprocessing.set_start_method(None, force=True)  # under loky's, a lock that user code makes would leak
     if hasattr(os, "setsid"):
         os.setsid()
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
@@ -33,7 +36,10 @@ def receive(parcel: Parcel) -> None:
 
 
 def evaluate(x: Vector) -> Outcome:
-    return _parcel.simulate(x)
+    outcome = _parcel.simulate(x)
+    if sys.stdout:
+        sys.stdout.flush()  # a worker is killed, not asked to end
+    return outcome
 
 
 def kill_group(leader: int) -> None:

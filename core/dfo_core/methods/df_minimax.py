@@ -2,9 +2,9 @@
 
 Where the paper is silent or we depart from it:
 - Bounds alone are handled as the unconstrained case, with steps that stop at them.
-- The paper only cites its extra direction. We take the one from the worst to the best of the points that the
-  sweep left: its rejected trials and its last iterate.
-- The default mode starts from a small step, and there μ and the cone's reach start from that step too.
+- The paper only cites its extra direction. We take the one from the worst to the best of the trials that the
+  sweep rejected, with a step of its own.
+- In the default mode, μ and the cone's reach follow the step down, and each generator is tried at the full step.
 """
 
 from __future__ import annotations
@@ -51,12 +51,12 @@ def _on_cones(run: Run, search: LineSearch) -> Iterator[tuple[Point, float, floa
 def _on_axes(run: Run, search: LineSearch) -> Iterator[tuple[Point, float, float]]:
     """Section 5: a step per axis, then a search along the extra direction."""
     sweep = AxisSweep(run, search, first_steps(run, 1.0))
-    y = run.start
+    y, extra_step = run.start, sweep.step
     while True:
         tentative = sweep.step
         y = sweep(y)
-        left = sorted((y, *(point for point in sweep.rejected if not point.failed)), key=search.merit)
-        direction = left[0].z - left[-1].z
-        if length := np.linalg.norm(direction):
-            y = search.projected(y, direction / length, sweep.step).point
+        rejected = sorted((point for point in sweep.rejected if not point.failed), key=search.merit)
+        if rejected and (length := np.linalg.norm(direction := rejected[0].z - rejected[-1].z)):
+            y, taken, _ = search.forward(y, direction / length, extra_step)
+            extra_step = taken or run.options.contraction * extra_step
         yield y, sweep.step, max(tentative, sweep.step)

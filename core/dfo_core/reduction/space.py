@@ -75,7 +75,7 @@ class Space:
             approach = self.rows @ direction
             closing = approach > _ROUNDING
             room = ((self.limits - self.rows @ z)[closing] / approach[closing]).min(initial=room)
-        return max(0.0, float(room))
+        return float(room) if room > _ROUNDING else 0.0  # less is what rounding left of reaching the boundary
 
     def project(self, z: Vector, margin: float = 0.0) -> Vector:
         """The nearest point of the space, with rounded integers.

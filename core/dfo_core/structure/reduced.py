@@ -120,5 +120,5 @@ class Reduced:
         if plan.pieces > 1:
             findings.append(f"The objective is a {'maximin' if names.maximise else 'minimax'} of {plan.pieces} pieces.")
         if rows_as_bounds := {row for row, _ in self._bounds.set_by.values()}:
-            findings.append(f"{len(rows_as_bounds)} rows of a single variable are taken as its bounds.")
+            findings.append(f"Rows of a single variable, taken as its bounds: {len(rows_as_bounds)}.")
         return findings

@@ -1,0 +1,1 @@
+"""The experiments of the five papers, with as_published=True."""
