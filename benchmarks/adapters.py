@@ -53,7 +53,11 @@ def casadi_evaluation(point: np.ndarray) -> None:
     nlp = Nlp({"x": x, "f": objective, "g": ca.vertcat(*rows)}, None)
     whole = nlp.whole({"x0": point, "p": np.zeros(0), "lbx": None, "ubx": None, "lbg": None, "ubg": np.ones(ROWS)})
     _, problem = nlp.model.reduce(whole, np.zeros(0), Options())
-    compare("CasADi SX, buffered against a plain call", lambda: problem.evaluate(point), lambda: [v.full() for v in plain(point)])
+    compare(
+        "CasADi SX, buffered against a plain call",
+        lambda: problem.evaluate(point),
+        lambda: [v.full() for v in plain(point)],
+    )
 
 
 def pyomo_chain(rows: int) -> Callable[[], object]:

@@ -19,7 +19,11 @@ def accuracy(n: int = 200) -> None:
     for name, optimum, tolerance in (("cb3-2", 2 * (n - 1), 1e-4), ("lq", -math.sqrt(2) * (n - 1), 1e-3)):
         case = scalable(name, n)
         for label, x0 in (("standard", np.resize(SCALABLE[name][1], n)), ("nudged", case.x0)):
-            runs[f"chained {name}, {label} start"] = dfo_core.Problem(case.evaluate, x0, (x0 - 10, x0 + 10)), optimum, tolerance
+            runs[f"chained {name}, {label} start"] = (
+                dfo_core.Problem(case.evaluate, x0, (x0 - 10, x0 + 10)),
+                optimum,
+                tolerance,
+            )
     for name, (problem, optimum, tolerance) in runs.items():
         result = dfo_core.solve(problem, target=optimum + tolerance * (1 + abs(optimum)), max_evals=200 * (n + 1))
         print(f"n = {n}, {name}: {result.status} ({tolerance:g}) after {result.nfev / (n + 1):.0f} (n+1) evaluations")

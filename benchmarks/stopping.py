@@ -18,7 +18,9 @@ def judged(job: tuple[str, str, int]) -> tuple[float, bool, bool]:
     case = cases_of(collection)[suite][index]
 
     def solve(x0: np.ndarray, seed: int) -> tuple[dfo_core.Result, float]:
-        problem = dfo_core.Problem(case.evaluate, x0, (case.lower, case.upper), (case.c_lower, case.c_upper), case.integer)
+        problem = dfo_core.Problem(
+            case.evaluate, x0, (case.lower, case.upper), (case.c_lower, case.c_upper), case.integer
+        )
         result = dfo_core.solve(problem, seed=seed, max_evals=case.budget)
         return result, float(np.max(case.truth(result.x)[0]))
 

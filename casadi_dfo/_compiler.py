@@ -49,7 +49,9 @@ class CompiledProgram:
 
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
         inputs = x if len(x) == self._size else x[: self._size]
-        outputs = self._buffered(np.concatenate((inputs, parameters[self._parameters])) if len(self._parameters) else inputs)
+        outputs = self._buffered(
+            np.concatenate((inputs, parameters[self._parameters])) if len(self._parameters) else inputs
+        )
         if self._callbacks and raised.error is not None:
             error, raised.error = raised.error, None
             raise error

@@ -23,7 +23,11 @@ def fly_by(incoming: np.ndarray, outgoing: np.ndarray, mu: float) -> tuple[float
     """The burn at the closest point, and that point's distance."""
     before, after = incoming @ incoming, outgoing @ outgoing
     turn = math.acos(incoming @ outgoing / math.sqrt(before * after))
-    distance = brentq(lambda r: math.asin(mu / (mu + r * before)) + math.asin(mu / (mu + r * after)) - turn, 0, 1e40, maxiter=500)
+
+    def excess_turn(log_distance: float) -> float:
+        return sum(math.asin(mu / (mu + math.exp(log_distance) * speed)) for speed in (before, after)) - turn
+
+    distance = math.exp(brentq(excess_turn, -30, 90))
     return abs(math.sqrt(after + 2 * mu / distance) - math.sqrt(before + 2 * mu / distance)), distance
 
 
@@ -41,15 +45,22 @@ def mission(days: np.ndarray) -> tuple[float, np.ndarray]:
     return (np.linalg.norm(leaving[0]) + burns.sum() + capture) / 1000, 1 - distances / CLOSEST
 
 
-count = int(sys.argv[1]) if len(sys.argv) > 1 else 20
+count = int(sys.argv[1]) if len(sys.argv) > 1 else 8
 points = np.random.default_rng(0).uniform(LOWER, UPPER, (2 * count, 6))
 starts = [point for point in points if mission(point)[1].max() > 0][:count]
 print(f"{'':26}{'feasible':>9}{'evaluations':>13}{'best':>7}")
 for label, published in (("dfl as published", True), ("dfl", False)):
     problems = (dfo_core.Problem(mission, start, (LOWER, UPPER), (None, np.zeros(4))) for start in starts)
-    runs = [dfo_core.solve(problem, "dfl", as_published=published, max_evals=5000, feasibility_tol=1e-4) for problem in problems]
+    runs = [
+        dfo_core.solve(problem, "dfl", as_published=published, max_evals=3000, feasibility_tol=1e-4)
+        for problem in problems
+    ]
     good = [run for run in runs if run.feasible]
     evaluations, best = np.mean([run.nfev for run in good]), min(run.fun for run in good)
     print(f"{f'{label}, {count} starts':26}{len(good) / count:9.0%}{evaluations:13.0f}{best:7.2f}")
-for label, share, evaluations, best in (("DFL", 0.808, 404, 6.31), ("NOMAD", 0.841, 3231, 5.70), ("COBYLA", 0.489, 11305, 5.48)):
+for label, share, evaluations, best in (
+    ("DFL", 0.808, 404, 6.31),
+    ("NOMAD", 0.841, 3231, 5.70),
+    ("COBYLA", 0.489, 11305, 5.48),
+):
     print(f"{'paper: ' + label:26}{share:9.0%}{evaluations:13}{best:7.2f}")

@@ -16,11 +16,11 @@ loop = ca.integrator("loop", "cvodes", {"x": state, "p": gains, "ode": rates}, 0
 
 tuned = ca.MX.sym("tuned", 3)
 response = loop(x0=0, p=tuned)["xf"][0, :].T
-nlp = {"x": tuned, "f": 0.1 * ca.dot(ca.DM(TIMES), ca.fabs(1 - response)), "g": ca.mmax(response)}
-solver = casadi_dfo.nlpsol("tuner", "dfn_con", nlp, {"step_tol": 1e-4})
+nlp = {"x": tuned, "f": 0.1 * ca.dot(ca.DM(TIMES), (1 - response) ** 2), "g": ca.mmax(response)}
+solver = casadi_dfo.nlpsol("tuner", "dfn_con", nlp)
 solution = solver(x0=[1, 0.3, 1], lbx=0, ubx=8, ubg=1.02)
 
 stats = solver.stats()
 print(f"{stats['return_status']} after {stats['n_call_loop']} simulations")
 print("gains", solution["x"].full().ravel().round(2))
-print(f"time-weighted error {float(solution['f']):.3f}, peak {float(solution['g']):.3f}")
+print(f"time-weighted squared error {float(solution['f']):.3f}, peak {float(solution['g']):.3f}")

@@ -23,5 +23,7 @@ m.volume = pyo.Constraint(expr=math.pi * m.radius**2 * (m.length + 4 / 3 * m.rad
 
 results = pyo.SolverFactory("dfo").solve(m)
 print(f"{results.solver.name}: {results.solver.termination_condition} after {results.solver.nfev} evaluations")
-print(f"shell {m.shell.value} in, head {m.head.value} in, radius {m.radius.value:.3f} in, length {m.length.value:.2f} in")
+print(
+    f"shell {m.shell.value} in, head {m.head.value} in, radius {m.radius.value:.3f} in, length {m.length.value:.2f} in"
+)
 print(f"cost {pyo.value(m.cost):.2f}; the known optimum is {KNOWN_OPTIMUM:.2f}")

@@ -35,6 +35,8 @@ model.profit = pyo.Objective(expr=100 * product / (model.hours + 1) - 0.2 * mode
 model.safe = pyo.Constraint(expr=peak <= 365)
 
 results = pyo.SolverFactory("dfn_con").solve(model)
-print(f"{results.solver.termination_condition} after {results.solver.nfev} runs, {results.solver.nfailed} of them runaways")
+print(
+    f"{results.solver.termination_condition} after {results.solver.nfev} runs, {results.solver.nfailed} of them runaways"
+)
 print(f"jacket {model.jacket.value:.1f} K, cooling {model.cooling.value:.1f} /h, {model.hours.value:.2f} h")
 print(f"profit {pyo.value(model.profit):.2f}, peak {pyo.value(peak):.1f} K")

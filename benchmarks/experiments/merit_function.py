@@ -28,5 +28,7 @@ def main() -> None:
     print("2013, section 8: distance from the optimum after 600n evaluations. The paper's figures show convergence.")
     print(f"{'directions':24}{'n/2':>12}{'n+1':>12}{'2n':>12}")
     for name, (problem, optimum) in runs.items():
-        results = [dfo_core.solve(problem, "merit_ds", as_published=True, poll_directions=k) for k in (n // 2, n + 1, 2 * n)]
+        results = [
+            dfo_core.solve(problem, "merit_ds", as_published=True, poll_directions=k) for k in (n // 2, n + 1, 2 * n)
+        ]
         print(f"{name:24}" + "".join(f"{1 - r.fun / optimum:12.3%}" if r.feasible else "  infeasible" for r in results))

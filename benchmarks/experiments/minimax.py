@@ -1,4 +1,7 @@
-"""Tables 1 and 2 of Liuzzi, Lucidi and Sciandrone (2006). The row "wong 3" lies below the known optimum and is left out."""
+"""Tables 1 and 2 of Liuzzi, Lucidi and Sciandrone (2006).
+
+The row "wong 3" lies below the known optimum, and is left out.
+"""
 
 from __future__ import annotations
 
@@ -72,6 +75,8 @@ def main() -> None:
         print(f"{name:12}{result.nfev:12}{ours:10.1e}{evaluations:16}{delta:10.1e}{checked:10.0e}")
     print(f"\n2006, Table 2: problems with Δ < 1e-3 / below 0.1 / the rest; ours of {len(table)}, the paper's of 38")
     for version, (options, theirs) in TABLE_2.items():
-        runs = {name: dfo_core.solve(problem, "df_minimax", as_published=True, **options) for name, problem in table.items()}
+        runs = {
+            name: dfo_core.solve(problem, "df_minimax", as_published=True, **options) for name, problem in table.items()
+        }
         ours = np.histogram([error(name, run.fun) for name, run in runs.items()], [-np.inf, 1e-3, 0.1, np.inf])[0]
         print(f"{version:9} ours {' / '.join(map(str, ours)):14} paper {' / '.join(map(str, theirs))}")

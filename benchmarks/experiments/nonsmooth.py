@@ -1,4 +1,4 @@
-"""The data profiles of Fasano, Liuzzi, Lucidi and Rinaldi (2014) and of Giovannelli, Liuzzi, Lucidi and Rinaldi (2021)."""
+"""The data profiles of Fasano and others (2014) and of Giovannelli and others (2021)."""
 
 from __future__ import annotations
 
@@ -50,7 +50,10 @@ def main() -> None:
     folder = Path(__file__).parents[1] / "runs"
     print(f"2014 and 2021: solved to τ = {ACCURACY} within 25 / 100 / 500 times (n+1) evaluations / the paper's budget")
     for collection, (methods, _, finding) in COMPARISONS.items():
-        cases, variants = collections()[collection], [(method, sequence) for method in methods for sequence in SEQUENCES]
+        cases, variants = (
+            collections()[collection],
+            [(method, sequence) for method in methods for sequence in SEQUENCES],
+        )
         with ProcessPoolExecutor() as pool:
             traces = pool.map(trace_of, [(collection, k, *variant) for k in range(len(cases)) for variant in variants])
             rows = [costs_of([next(traces) for _ in variants]) for _ in cases]

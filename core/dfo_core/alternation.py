@@ -35,7 +35,7 @@ class Alternation:
         while in_vain < (_DESCENTS_AMONG_INTEGERS if integers else _DESCENTS):
             point = self._with_sizes_checked(point, radius, first=radius == _FIRST_RADIUS)
             before = self._oracle.best()
-            yield from self._surrogate.descend(point, radius)
+            yield from self._surrogate.descend(point, radius, in_vain)
             point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
             in_vain = 0 if self._is_progress(point, before) else in_vain + 1
             certain = self._surrogate.certain

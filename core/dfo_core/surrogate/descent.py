@@ -18,18 +18,21 @@ from dfo_core.surrogate.trust_region import TrustRegion
 
 # Beyond these, interpolation saves few evaluations and its algebra is slow: it keeps a Hessian per output.
 _MOST_VARIABLES, _MOST_CURVATURES = 30, 2_000_000
+_SUSPECTED = (0.0, 1e-9, 1e-6)
 
 
 class Surrogate:
     def __init__(self, oracle: Oracle, noise: float | None, step_tol: float, random: np.random.Generator) -> None:
         self._oracle, self._step_tol, self._random = oracle, step_tol, random
-        self.noise = noise
+        self.noise, self._suspected = noise, 0.0
         self.judge = Judge(oracle)
         self.certain = False  # the latest descent met the optimality conditions of a smooth problem
         self._neighbours: Neighbours | None = None
         self._estimates: list[Proposal] = []
 
-    def descend(self, centre: Point, radius: float) -> Iterator[Iterate]:
+    def descend(self, centre: Point, radius: float, in_vain: int) -> Iterator[Iterate]:
+        """After descents `in_vain` its stencils widen, in case of noise that the estimate missed."""
+        self._suspected = _SUSPECTED[min(in_vain, len(_SUSPECTED) - 1)]
         oracle, integer = self._oracle, self._oracle.space.integer
         self.judge, self.certain = Judge(oracle), False
         curvature: Matrix | float = 1.0
@@ -55,7 +58,7 @@ class Surrogate:
         return None
 
     def _precision(self) -> Precision:
-        return Precision.under(self.noise or 0.0, self._step_tol)
+        return Precision.under(max(self.noise or 0.0, self._suspected), self._step_tol)
 
     def _run(self, engine: TrustRegion | QuasiNewton) -> Generator[Iterate, None, Point]:
         try:

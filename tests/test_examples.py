@@ -1,0 +1,35 @@
+"""Each example runs from another folder and prints its answer."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+ANSWERS = {
+    "quick_start": r"x = 2\.000, y = 1\.000",
+    "reactor_design": r"optimal .*[1-9]\d* of them runaways.*profit 33\.2\d, peak 365\.0 K",
+    "pressure_vessel": r"cost 6059\.71; the known optimum is 6059\.71",
+    "filter_design": r"optimal .* ripple 0\.0244\d",
+    "external_program": r"eval_timeout.*width 2\.000, height 5\.000",
+    "controller_tuning": r"converged.*error 0\.4[678]\d, peak 1\.020",
+    "opti_black_box": r"Ipopt: .*dfo: total 26\.400",
+    "cassini": r"dfl, 8 starts +\d+%.*paper: DFL",
+}
+
+
+def test_every_example_is_listed():
+    assert {path.stem for path in EXAMPLES.glob("*.py")} == {*ANSWERS, "beam_program"}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_an_example_prints_its_answer(name, tmp_path):
+    if name == "cassini":
+        pytest.importorskip("pykep_rust")
+    command, environment = [sys.executable, EXAMPLES / f"{name}.py"], os.environ | {"MPLBACKEND": "agg"}
+    run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+    assert re.search(ANSWERS[name], run.stdout, re.S), run.stdout
+    assert (name == "filter_design") == (tmp_path / "filter.png").exists()
