@@ -1,4 +1,7 @@
-"""An external program as the black box, with workers, a time-out and a journal. Run it twice: the second run replays."""
+"""An external program as the black box, with workers, a time-out and a journal.
+
+Run it twice: the second run replays the first.
+"""
 
 import json
 import subprocess

@@ -32,6 +32,5 @@ except RuntimeError as error:
     print("Ipopt:", str(error).splitlines()[-1].rpartition(": ")[2])
 
 solution = casadi_dfo.solve(opti, "dfo")
-print(
-    f"dfo: total {solution.value(total):.3f} at {solution.value(depot).round(3)}, after {solution.stats()['nfev']} evaluations"
-)
+evaluations = solution.stats()["nfev"]
+print(f"dfo: total {solution.result.fun:.3f} at {solution.value(depot).round(3)}, after {evaluations} evaluations")

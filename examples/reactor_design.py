@@ -34,9 +34,7 @@ product, peak = model.batch(model.jacket, model.cooling, model.hours)
 model.profit = pyo.Objective(expr=100 * product / (model.hours + 1) - 0.2 * model.cooling, sense=pyo.maximize)
 model.safe = pyo.Constraint(expr=peak <= 365)
 
-results = pyo.SolverFactory("dfn_con").solve(model)
-print(
-    f"{results.solver.termination_condition} after {results.solver.nfev} runs, {results.solver.nfailed} of them runaways"
-)
+run = pyo.SolverFactory("dfn_con").solve(model).solver
+print(f"{run.termination_condition} after {run.nfev} simulations, {run.nfailed} of them runaways")
 print(f"jacket {model.jacket.value:.1f} K, cooling {model.cooling.value:.1f} /h, {model.hours.value:.2f} h")
 print(f"profit {pyo.value(model.profit):.2f}, peak {pyo.value(peak):.1f} K")

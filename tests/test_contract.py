@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from interfaces import INTERFACES, Task
-from support import Recorded
 
 from dfo_core import Status
 from dfo_core.methods.table import METHODS, SUMMARIES, Feature
+from interfaces import INTERFACES, Task
+from support import Recorded
 
 ALL = ~Feature(0)
 TAKES = {name: METHODS[name].takes if name in METHODS else ALL for name in SUMMARIES}

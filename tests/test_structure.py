@@ -9,7 +9,6 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import Recorded, solve_pyomo
 
 import casadi_dfo
 import dfo_core
@@ -17,6 +16,7 @@ import pyomo_dfo
 from casadi_dfo._nlp import Nlp
 from dfo_core.adapter import Options, Progress
 from pyomo_dfo._reading import Reading
+from support import Recorded, solve_pyomo
 
 
 def random_model(random, x, library, largest):
@@ -160,7 +160,7 @@ def test_a_computed_argument_stays_within_its_bounds(m):
     m.y.bounds = 0, 3
     m.link, m.cost = pyo.Constraint(expr=m.y == m.first(m.x)), pyo.Objective(expr=m.second(m.y) + 0.1 * m.x)
     result, log = log_of(m)
-    assert "1 of 2 variables are defined" in log and 0 <= second.points.min() and second.points.max() <= 3
+    assert "1 of 2 variables are defined" in log and second.points.min() >= 0 and second.points.max() <= 3
     assert result.success and (m.x.value, m.y.value) == pytest.approx((3 ** (1 / 3), 3), abs=1e-5)
 
 

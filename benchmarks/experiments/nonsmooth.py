@@ -29,7 +29,7 @@ def collections() -> dict[str, list[Case]]:
     bounded = [scalable(name, n) for n in (6, 20) for name in SCALABLE]
     maxima = "CB2 CB3 DEMYMALO KIWCRESC MAKELA1 MAKELA2 MIFFLIN1 MIFFLIN2 POLAK1 ROSENMMX MINMAXBD HALDMADS".split()
     limited = [constrained(scalable(name, 6), family) for name in SCALABLE for family in FAMILIES]
-    cases = bounded + [*map(hidden_max, maxima)], limited, [*map(lattice, bounded)], [*map(lattice, limited)]
+    cases = [*bounded, *map(hidden_max, maxima)], limited, [*map(lattice, bounded)], [*map(lattice, limited)]
     return dict(zip(COMPARISONS, cases, strict=True))
 
 

@@ -6,9 +6,9 @@ import zlib
 import numpy as np
 import pytest
 import threadpoolctl
-from support import Recorded, at_most, hs71, rosenbrock
 
 from dfo_core import Problem, Status, solve
+from support import Recorded, at_most, hs71, rosenbrock
 
 
 def cost(result, goal):

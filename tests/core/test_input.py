@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import Recorded, at_most, rosenbrock
 
 from dfo_core import Problem, Status, solve
 from dfo_core.evaluation import cache
 from dfo_core.options import Options
+from support import Recorded, at_most, rosenbrock
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,11 @@ from pathlib import Path
 import casadi as ca
 import pandas as pd
 import pytest
-from interfaces import INTERFACES, Task
-from support import Recorded
 
 import casadi_dfo
 from dfo_core import Problem, solve
+from interfaces import INTERFACES, Task
+from support import Recorded
 
 FIXTURES = Path(__file__).parents[1] / "data"
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, minimize, nnls
-from support import Recorded
 
 from dfo_core import Problem, Status, solve
 from dfo_core.reduction.space import Space
 from dfo_core.search.cone import cone_generators
+from support import Recorded
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
@@ -22,7 +22,7 @@ def test_random_polytopes_are_never_left_and_their_optimum_is_found(seed, n, cou
     result = solve(Problem(function, 5 * random.normal(size=n), (0, 4), linear=linear))
     values = function.points @ rows.T
     assert (values >= lower - 1e-9).all() and (values <= upper + 1e-9).all()
-    assert 0 <= function.points.min() and function.points.max() <= 4
+    assert function.points.min() >= 0 and function.points.max() <= 4
     sides = {"type": "ineq", "fun": lambda x: np.minimum(np.r_[rows @ x - lower, upper - rows @ x], 1e3) + 1e-9}
     expected = minimize(function.function, inside, bounds=[(0, 4)] * n, constraints=sides, tol=1e-12).fun
     assert result.success and result.fun == pytest.approx(expected, abs=1e-5)

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
-from support import Recorded, at_most
 
 from dfo_core import Problem, solve
 from dfo_core.methods import merit_ds
 from dfo_core.methods.table import METHODS, Feature
 from dfo_core.search.dense import DenseDirections
+from support import Recorded, at_most
 
 
 def published(problem, method, **options):
@@ -166,5 +166,5 @@ def test_no_accepted_point_breaks_an_unrelaxable_constraint(method, as_published
     ],
 )
 def test_dfo_picks_the_method_and_names_it(features, pieces, expected):
-    constraints = np.zeros("constraint_bounds" in features and 1 or 0)
+    constraints = np.zeros(int("constraint_bounds" in features))
     assert solve(Problem(lambda x: (x[:pieces], constraints), [0, 0], **features), max_evals=2).method == expected

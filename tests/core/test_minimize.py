@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
-from support import Recorded
 
 from dfo_core import minimize
+from support import Recorded
 
 
 def distance(x, goal=3.0):

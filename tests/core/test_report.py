@@ -7,10 +7,10 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
-from support import at_most, hs71
 
 from dfo_core import Problem, solve
 from dfo_core.problem import Description
+from support import at_most, hs71
 
 
 class Terminal(io.StringIO):

@@ -16,13 +16,13 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from interfaces import INTERFACES, Task
-from support import Recorded, rosenbrock
 
 import casadi_dfo
 from dfo_core import Problem, Status, solve
 from dfo_core.evaluation.runners import OnExecutor
 from dfo_core.methods.table import SUMMARIES
+from interfaces import INTERFACES, Task
+from support import Recorded, rosenbrock
 
 
 def logging_to(path):

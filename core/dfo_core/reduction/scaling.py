@@ -7,7 +7,6 @@ import numpy as np
 from dfo_core.arrays import Vector
 from dfo_core.problem import Problem
 
-
 _TINY = 1e-4
 
 
