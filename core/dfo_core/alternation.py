@@ -38,7 +38,7 @@ class Alternation:
             yield from self._surrogate.descend(point, radius, in_vain)
             point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
             in_vain = 0 if self._is_progress(point, before) else in_vain + 1
-            certain = self._surrogate.certain
+            certain = self._is_certain(point)
             if (certain or in_vain == 1) and (found := (yield from self._guard(point, gamble=not in_vain))):
                 point = found
             elif certain:
@@ -69,10 +69,11 @@ class Alternation:
         """
         oracle, judge, fine = self._oracle, self._surrogate.judge, self._step_tol
         weights = 3 * judge.weights() if centre.violation <= oracle.tolerance else None
-        for first, last in [(1.0, 0.5), (2 * fine, fine)] if self._surrogate.certain else [(1.0, fine)]:
+        optimum = self._surrogate.smooth_optimum if self._is_certain(centre) else None
+        for first, last in [(1.0, 0.5), (2 * fine, fine)] if optimum else [(1.0, fine)]:
             limit, run = (
                 oracle.nfev + self._patience(),
-                Run(oracle, self._options, self._random, centre, last, first, weights),
+                Run(oracle, self._options, self._random, optimum or centre, last, first, weights),
             )
             for iterate in until_idle(self._algorithm, run):
                 yield iterate
@@ -85,6 +86,10 @@ class Alternation:
                     break
         return None
 
+    def _is_certain(self, best: Point) -> bool:
+        optimum = self._surrogate.smooth_optimum
+        return optimum is not None and not self._is_progress(best, optimum)
+
     def _patience(self) -> float:
         space = self._oracle.space
         if space.integer.all() and math.prod((space.upper - space.lower + 1).tolist()) <= _SMALL_LATTICE:
@@ -92,8 +97,12 @@ class Alternation:
         return _GUARD_STENCILS * (space.n + 1)
 
     def _is_progress(self, new: Point, old: Point) -> bool:
-        share, infeasible = max(1e-6, 2 * (self._surrogate.noise or 0.0)), old.violation > self._oracle.tolerance
-        return self._oracle.improves(new, old, share) and (infeasible or self._are_apart(new, old))
+        """What is gained by noise, by rounding or by using up the feasibility tolerance is none."""
+        share = max(1e-6, 2 * (self._surrogate.noise or 0.0))
+        if not self._oracle.improves(new, old, share):
+            return False
+        infeasible = old.violation > self._oracle.tolerance
+        return infeasible or (self._are_apart(new, old) and self._surrogate.judge.gain(new, old) > share * abs(old.f))
 
     def _are_apart(self, new: Point, old: Point) -> bool:
         return bool(np.abs(new.z - old.z).max() > 10 * self._step_tol)

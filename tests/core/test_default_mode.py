@@ -29,6 +29,10 @@ def test_a_smooth_problem_is_solved_early_and_the_run_ends(method):
     assert result.bound_multipliers == pytest.approx([-1.0878712, 0, 0, 0], abs=1e-4)
 
 
+def test_using_up_the_feasibility_tolerance_is_no_reason_to_go_on():
+    assert solve(Problem(lambda x: ((x - 1) @ (x - 1), [x[0]]), [0, 0], None, at_most(0.5))).nfev < 25 * 3
+
+
 def test_multipliers_are_nan_far_from_an_optimum():
     assert np.isnan(solve(hs71(), max_evals=6).multipliers).all()
 

@@ -60,7 +60,7 @@ def read_entry(line: Any, problem: Problem) -> tuple[Vector, Outcome]:
     if line["f"] is None:
         return x, Outcome(None, str(line["failure"]), None, calls)
     outputs = np.concatenate((line["f"], line["c"]), axis=None).astype(float)
-    if len(line["c"]) != problem.m or len(outputs) == problem.m or not np.isfinite(outputs).all():
+    if len(line["c"]) != problem.m or len(outputs) == problem.m or not np.isfinite((*x, *outputs)).all():
         raise ValueError
     return x, Outcome(outputs, None, None, calls)
 

@@ -26,7 +26,7 @@ class Surrogate:
         self._oracle, self._step_tol, self._random = oracle, step_tol, random
         self.noise, self._suspected = noise, 0.0
         self.judge = Judge(oracle)
-        self.certain = False  # the latest descent met the optimality conditions of a smooth problem
+        self.smooth_optimum: Point | None = None  # where the latest descent met the optimality conditions
         self._neighbours: Neighbours | None = None
         self._estimates: list[Proposal] = []
 
@@ -34,7 +34,7 @@ class Surrogate:
         """After descents `in_vain` its stencils widen, in case of noise that the estimate missed."""
         self._suspected = _SUSPECTED[min(in_vain, len(_SUSPECTED) - 1)]
         oracle, integer = self._oracle, self._oracle.space.integer
-        self.judge, self.certain = Judge(oracle), False
+        self.judge, self.smooth_optimum = Judge(oracle), None
         curvature: Matrix | float = 1.0
         if len(integer) <= _MOST_VARIABLES and len(centre.outputs) * len(integer) ** 2 <= _MOST_CURVATURES:
             wide = TrustRegion(oracle, self.judge, centre, radius, self._precision().step)
@@ -47,7 +47,8 @@ class Surrogate:
         else:
             narrow = QuasiNewton(oracle, self.judge, centre, radius, self._precision(), curvature)
             yield from self._run(narrow)
-            self.certain = narrow.converged and not narrow.model.kinks and self.noise < 1e-9
+            if narrow.converged and not narrow.model.kinks and self.noise < 1e-9:
+                self.smooth_optimum = narrow.centre
 
     def multipliers(self, z: Vector) -> tuple[Vector, Vector, Vector] | None:
         """Of the constraints, bounds and rows: the latest estimate that was made close to `z`."""
