@@ -48,7 +48,7 @@ def long_run(n: int, evaluations: int) -> str:
 def main() -> None:
     accuracy()
     with ProcessPoolExecutor(max_tasks_per_child=1) as pool:
-        print(*pool.map(long_run, (1000, 100), (200_000, 1_000_000)), sep="\n")
+        print(*pool.map(long_run, (1000, 100), (120_000, 1_000_000)), sep="\n")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +20,8 @@ _BUILDERS: dict[Op, Callable[..., Any]] = {
     Op.MULTIPLY: operator.mul,
     Op.DIVIDE: operator.truediv,
     Op.ABS: ca.fabs,
+    Op.MAX: lambda *values: functools.reduce(ca.fmax, values),
+    Op.MIN: lambda *values: functools.reduce(ca.fmin, values),
     Op.IF: ca.if_else,
     Op.CLIP: lambda value, lower, upper: ca.fmin(ca.fmax(value, lower), upper),
 }
@@ -59,14 +60,10 @@ class CompiledProgram:
 
     def _emit(self, symbols: dict[Op, Any]) -> list[ca.SX]:
         values: list[Any] = []
-        simulated: list[bool] = []  # whether a black box feeds it
         for op, positions, data in self._program.instructions:
             args = [values[k] for k in positions]
-            simulated.append(op is Op.CALL or any(simulated[k] for k in positions))
             if op in symbols:
                 values.append(symbols[op][data])
-            elif op in (Op.MAX, Op.MIN):
-                values.append(functools.reduce(functools.partial(_extreme, op, simulated[-1]), args))
             else:
                 values.append(_BUILDERS[op](*args) if op in _BUILDERS else self._with_data(op, args, data))
         return [values[k] for k in self._program.outputs]
@@ -93,9 +90,3 @@ def _call(function: ca.Function, nonzeros: list[ca.SX]) -> list[ca.SX]:
         for pattern in patterns
     ]
     return [element for output in function.call(inputs) for element in output.nonzeros()]
-
-
-def _extreme(op: Op, keep_nan: bool, a: ca.SX, b: ca.SX) -> ca.SX:
-    """fmax and fmin drop a NaN, which would hide a black box's failure."""
-    extreme = ca.fmax(a, b) if op is Op.MAX else ca.fmin(a, b)
-    return ca.if_else(ca.logic_or(a <= b, b < a), extreme, math.nan) if keep_nan else extreme

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -23,6 +23,7 @@ _STRUCTURAL = {
     ca.OP_FMIN: Op.MIN,
 }
 _NAMES = {getattr(ca, name): name for name in dir(ca) if name.startswith("OP_")}
+_PARTIAL = {getattr(ca, f"OP_{name}") for name in "LOG LOG1P SQRT POW CONSTPOW INV ASIN ACOS ACOSH ATANH".split()}
 _TABLES = ("Interpolant", "BSpline", "Blazing")
 
 
@@ -35,6 +36,11 @@ class Elementary:
     @property
     def identity(self) -> str:
         return _NAMES[self.code]
+
+    @property
+    def partial(self) -> bool:
+        """Whether it has no value for some arguments."""
+        return self.code in _PARTIAL
 
 
 @dataclass(frozen=True)
@@ -189,12 +195,21 @@ def _blocks(rows: ca.MX) -> list[ca.MX]:
 
 def _fingerprint(function: ca.Function) -> str:
     """For a journal. It leaves out the names of symbols, which differ from one Opti to the next."""
-    if any(kind in function.class_name() for kind in _TABLES):
-        return hashlib.sha256(function.serialize().encode()).hexdigest()
-    parts: list[object] = [function.name()]
-    for k in range(function.n_instructions() if function.class_name() == "MXFunction" else 0):
+    parts = sorted(repr([*_contents(inner)]) for inner in (function, *function.find_functions()))
+    return hashlib.sha256(repr((function.name(), parts)).encode()).hexdigest()
+
+
+def _contents(function: ca.Function) -> Iterator[object]:
+    kind = function.class_name()
+    yield function.serialize() if any(table in kind for table in _TABLES) else kind
+    for k in range(function.n_instructions() if kind in ("SXFunction", "MXFunction") else 0):
         code = function.instruction_id(k)
-        parts.append((_NAMES[code], function.instruction_input(k), function.instruction_output(k)))
+        yield _NAMES[code], function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_CONST:
-            parts.append(function.instruction_MX(k).to_DM().nonzeros())
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+            yield (
+                function.instruction_constant(k)
+                if kind == "SXFunction"
+                else function.instruction_MX(k).to_DM().nonzeros()
+            )
+        elif code in (ca.OP_GETNONZEROS, ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS):
+            yield function.instruction_MX(k).info()

@@ -72,7 +72,7 @@ class _Solving(ca.Callback):
         return [ca.DM(self.get_sparsity_out(k), np.nan) for k in range(ca.nlpsol_n_out())]
 
     def _solve(self, arguments: list[ca.DM]) -> list[ca.DM]:
-        began = time.monotonic()
+        began, self.latest = time.monotonic(), None
         given = {name: np.array(value.nonzeros()) for name, value in zip(ca.nlpsol_in(), arguments, strict=True)}
         result = self.nlp.solve(self.nlp.whole(given, self._unrelaxable), given["p"], self._settings)
         self.latest = result, time.monotonic() - began
@@ -121,5 +121,5 @@ class _Solver(ca.Function):
 
     def _latest(self) -> tuple[Result, float]:
         if self._solving.latest is None:
-            raise RuntimeError(f"The solver {self.name()} has no statistics yet. Call it first.")
+            raise RuntimeError(f"The solver {self.name()} has no finished call to report on. Call it first.")
         return self._solving.latest

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +42,7 @@ class BlackBox(ExternalFunction):
             raise RuntimeError(f"The BlackBox {self.name} has no derivatives. Solve with a method of pyomo_dfo.")
         if tuple(args) not in self._unread:
             inputs = tuple(args[1:])
-            values = self._simulator()(inputs) or [math.nan] * self._outputs
+            values = self._simulator()(inputs)
             self._unread = {(k, *inputs): value for k, value in enumerate(values)}
         return self._unread.pop(tuple(args)), None, None
 

@@ -35,7 +35,7 @@ class CompiledProgram:
         self._program = program
         writer = _Writer(program)
         source = writer.source()
-        scope: dict[str, Any] = {"force": _force, "largest": largest, "smallest": smallest, "finite": _finite}
+        scope: dict[str, Any] = {"force": _force, "largest": largest, "smallest": smallest}
         scope |= writer.table
         exec(compile(source, "<pyomo model>", "exec"), scope)
         self._function = scope["evaluate"]
@@ -45,12 +45,6 @@ class CompiledProgram:
 
     def __call__(self, x: Vector, parameters: Vector) -> Vector:
         return np.array(self._function(x.tolist(), parameters.tolist()), dtype=float)
-
-
-def _finite(values: list[float] | None, name: str) -> list[float]:
-    if values is None:
-        raise FloatingPointError(f"The black box {name} returned NaN, infinity, a complex value or None.")
-    return values
 
 
 def _force(wanted: int, parts: dict[int, Callable[..., Generator]], x: list, p: list, v: dict[int, Any]) -> Any:
@@ -125,7 +119,7 @@ class _Writer:
         if op is Op.OUTPUT:
             return f"{operands[0]}[{int(data)}]"
         if op is Op.CALL:
-            return f"finite({self._entry(data)}(({listed})), {self._entry(data.name)})"
+            return f"{self._entry(data)}(({listed}))"
         if op is Op.APPLY:
             if data == POWER and operands[1] == "(2)":
                 return f"{operands[0]} ** 2"

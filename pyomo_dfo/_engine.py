@@ -14,6 +14,7 @@ from typing import Any, TextIO
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
 from dfo_core import Result
 from dfo_core.adapter import Options, is_watched
@@ -48,6 +49,10 @@ class Solved(SolutionLoader):
     result: Result
     log: str
     seconds: float
+
+    def load_solution(self) -> None:
+        StaleFlagManager.mark_all_as_stale()  # so that variables which the solve did not use show as stale
+        super().load_solution()
 
     def get_number_of_solutions(self) -> int:
         return int(not math.isnan(self.result.fun))

@@ -117,7 +117,7 @@ class Translator:
         else:
             operation = _operations.operation_of(expression)
         whole = operation.identity in ("floor", "ceil")
-        if operation is _operations.POWER and args[1].op is Op.CONSTANT:
+        if operation == _operations.POWER and args[1].op is Op.CONSTANT:
             if args[1].data == 1:
                 return args[0]
             whole = self._whole.issuperset(args) and args[1].data >= 0

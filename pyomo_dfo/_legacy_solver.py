@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from typing import Any
 
 from pyomo.core import SymbolMap, maximize, minimize
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
 
@@ -116,7 +115,6 @@ def _hand_over(model: Any, solved: Solved, results: SolverResults, load: bool) -
         results._smap = symbols
         results.solution.insert(solution)
         return
-    StaleFlagManager.mark_all_as_stale()
     solved.load_solution()
     if hasattr(model, "solutions"):  # `pyomo solve` and `store_to` read them from here
         model.solutions.clear()

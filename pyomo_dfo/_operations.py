@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.core import expr as nodes
@@ -15,21 +15,25 @@ from pyomo.core import expr as nodes
 class Operation:
     identity: str
     function: Callable[..., Any]
+    partial: bool = field(default=False, compare=False)  # it has no value for some arguments
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
 
 
 POWER = Operation("pow", math.pow)  # ** would turn complex
+_ANY_POWER = Operation("pow", math.pow, partial=True)
+_PARTIAL = {"log", "log10", "sqrt", "asin", "acos", "acosh", "atanh"}
 WHOLE = Operation("int", round)
 _COMPARISONS = {False: operator.le, True: operator.lt}
 
 
 def operation_of(expression: Any) -> Operation:
     if isinstance(expression, nodes.PowExpression):
-        return POWER
+        exponent = expression.args[1]
+        return POWER if isinstance(exponent, int | float) and exponent >= 0 and exponent % 1 == 0 else _ANY_POWER
     if isinstance(expression, nodes.UnaryFunctionExpression):
-        return Operation(expression.getname(), expression._fcn)
+        return Operation(expression.getname(), expression._fcn, expression.getname() in _PARTIAL)
     if isinstance(expression, nodes.EqualityExpression):
         return Operation("==", operator.eq)
     if isinstance(expression, nodes.InequalityExpression):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core import maximize, value
-from pyomo.core.expr import RangedExpression, is_fixed
+from pyomo.core.expr import RangedExpression
 
 from dfo_core import Problem, Result
 from dfo_core.adapter import Description, Formulas, Model, Node, Op, Options, Vector, as_node, no_evaluation
@@ -81,19 +82,20 @@ class Reading:
         return np.array([column.value(v) for column, v in zip(self._columns, x.tolist(), strict=True)], dtype=float)
 
     def _rows_of(self, constraint: Any) -> list[_Row]:
-        expression, translate, factor = constraint.expr, self._translate, self._factor(constraint)
-        if isinstance(expression, RangedExpression) and not all(map(is_fixed, expression.args[::2])):
-            low, middle, high = expression.args
-            pairs = [(a, b) for a, b in ((low, middle), (middle, high)) if a is not None and b is not None]
-            return [
-                _Row(constraint.name, translate(a) + -translate(b), -math.inf, 0.0, constraint, factor)
-                for a, b in pairs
-            ]
+        """A bound that is no plain number, such as a variable or a black box's value, goes into the body."""
+        expression = constraint.expr
+        parts = expression.args if isinstance(expression, RangedExpression) else constraint.to_bounded_expression()
         low, body, high = (
-            expression.args if isinstance(expression, RangedExpression) else constraint.to_bounded_expression()
+            as_node(default) if part is None else self._translate(part)
+            for part, default in zip(parts, (-math.inf, 0.0, math.inf), strict=True)
         )
-        lower, upper = -math.inf if low is None else value(low), math.inf if high is None else value(high)
-        return [_Row(constraint.name, translate(body), lower, upper, constraint, factor)]
+        row = partial(_Row, constraint.name, constraint=constraint, factor=self._factor(constraint))
+        if low.op is high.op is Op.CONSTANT:
+            return [row(body, low.data, high.data)]
+        if low is high:
+            return [row(body + -low)]
+        sides = (low, parts[0], 0.0, math.inf), (high, parts[2], -math.inf, 0.0)
+        return [row(body + -bound, lower, upper) for bound, given, lower, upper in sides if given is not None]
 
     def _add_grey_box(self, block: Any) -> None:
         external = block.get_external_model()

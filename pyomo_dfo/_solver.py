@@ -10,7 +10,6 @@ from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.results import TerminationCondition as Condition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
-from pyomo.core.staleflag import StaleFlagManager
 
 from dfo_core import Status
 from pyomo_dfo._engine import Job, Solved, version
@@ -52,7 +51,6 @@ class Solver(SolverBase):
 
         # The best point is loaded before any exception: it may have cost hours.
         if config.load_solutions and solved.get_number_of_solutions():
-            StaleFlagManager.mark_all_as_stale()
             solved.load_solution()
         asked_to_stop = results.termination_condition in (Condition.interrupted, Condition.objectiveLimit)
         if config.raise_exception_on_nonoptimal_result and not (solved.result.success or asked_to_stop):

@@ -89,7 +89,7 @@ def test_a_reduced_problem_has_the_objective_and_feasibility_of_the_original(rea
         ours = (problem.lower, z, problem.upper), (problem.c_lower, c, problem.c_upper)
         ours += ((problem.row_lower, problem.rows @ z, problem.row_upper),)
         theirs = (whole.lower, report.x, whole.upper), (whole.c_lower, rows, whole.c_upper)
-        assert (excess(*ours) <= 1e-9) == (excess(*theirs) <= 1e-9)
+        assert (max(excess(*ours), report.violation) <= 1e-9) == (excess(*theirs) <= 1e-9)
 
 
 def log_of(m, method="dfo", **options):
@@ -107,7 +107,7 @@ def m():
 def test_an_epigraph_is_a_minimax_unless_structure_is_off(m):
     m.t = pyo.Var(bounds=(0, None))
     m.cost = pyo.Objective(expr=m.t)
-    m.band = pyo.Constraint([0, 1, 2], rule=lambda m, k: pyo.inequality(-m.t, m.x * k + m.y**3 - k**2, m.t))
+    m.band = pyo.Constraint([0, 1, 2], rule=lambda m, k: pyo.inequality(-m.t, m.x * k + pyo.sinh(m.y) - k**2, m.t))
     result, log = log_of(m)
     assert (result.method, m.t.value) == ("df_minimax", pytest.approx(0.5, abs=1e-6))
     assert "t is the epigraph variable of 6 rows" in log
@@ -189,3 +189,27 @@ def test_deep_nesting_in_casadi():
     solver = casadi_dfo.nlpsol("s", "dfo", {"x": x, "f": worst, "g": nested})
     assert float(solver(x0=0.9, ubg=1)["f"]) == pytest.approx((3 - math.sqrt(5)) / 2, abs=1e-6)
     assert isinstance(solver.result, dfo_core.Result)
+
+
+def test_a_bound_still_protects_a_logarithm(m):
+    m.x.bounds, m.y.bounds = (None, None), (1e-3, None)
+    m.link, m.cost = pyo.Constraint(expr=m.y == 1 - (m.x - 30) ** 2), pyo.Objective(expr=-pyo.log(m.y))
+    result = solve_pyomo(m).result
+    assert (result.nfailed, m.x.value) == (0, pytest.approx(30, abs=1e-3))
+
+
+def test_a_linear_row_holds_for_an_argument_that_is_defined_from_it(m):
+    simulate = Recorded(lambda w: -w)
+    m.z, m.w, m.f = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.ExternalFunction(simulate)
+    m.square, m.total = pyo.Constraint(expr=m.y == m.x**2), pyo.Constraint(expr=m.w == m.y + m.z)
+    m.cap, m.cost = pyo.Constraint(expr=m.y + m.z <= 1), pyo.Objective(expr=m.f(m.w))
+    assert solve_pyomo(m).result.fun == pytest.approx(-1) and simulate.points.max() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize(("upper", "status"), [(1000, "converged"), (0.5, "no_feasible_point")])
+def test_the_far_bound_of_an_epigraph_variable(m, upper, status):
+    m.y.bounds = 0, upper
+    m.cost = pyo.Objective(expr=m.y)
+    m.above = pyo.Constraint([-1, 1], rule=lambda m, k: (m.x - k) ** 2 <= m.y)
+    result = solve_pyomo(m, "df_minimax").result
+    assert (result.status, m.y.value, result.violation) == (status, pytest.approx(1), pytest.approx(max(0, 1 - upper)))

@@ -1,6 +1,6 @@
 """All that pyomo_dfo and casadi_dfo need from the core besides its public names. Not for users: it may change."""
 
-from dfo_core.arrays import Mask, Vector
+from dfo_core.arrays import Vector
 from dfo_core.evaluation.outcome import OutputError
 from dfo_core.evaluation.parcel import TransportError
 from dfo_core.methods.table import SUMMARIES, check_name
@@ -12,7 +12,7 @@ from dfo_core.result import Progress
 from dfo_core.structure.expression import Degree, Node, Op, as_node
 from dfo_core.structure.model import Model, no_evaluation
 from dfo_core.structure.plan import Formulas
-from dfo_core.structure.program import Instruction, Program
+from dfo_core.structure.program import Program
 from dfo_core.structure.simulator import Simulator, checked_count, current_memory
 
 __all__ = [
@@ -20,8 +20,6 @@ __all__ = [
     "Degree",
     "Description",
     "Formulas",
-    "Instruction",
-    "Mask",
     "Model",
     "Node",
     "Op",

@@ -13,7 +13,7 @@ from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Algorithm, Iterate, Run, until_idle
 from dfo_core.surrogate.descent import Surrogate
 from dfo_core.surrogate.frame import Frame
-from dfo_core.surrogate.survey import size_corrections
+from dfo_core.surrogate.survey import outgrown_sizes, size_corrections
 
 _STEP_TOL = 1e-6
 _FIRST_RADIUS = 0.4
@@ -33,10 +33,13 @@ class Alternation:
         integers = self._oracle.space.integer.any()
         radius, in_vain = _FIRST_RADIUS, 0
         while in_vain < (_DESCENTS_AMONG_INTEGERS if integers else _DESCENTS):
-            point = self._with_sizes_checked(point, radius, first=radius == _FIRST_RADIUS)
+            point = self._rescale(point, size_corrections(self._oracle, point, radius, first=radius == _FIRST_RADIUS))
             before = self._oracle.best()
             yield from self._surrogate.descend(point, radius, in_vain)
             point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
+            if self._rescale(point, outgrown_sizes(self._oracle.space, point.z)) is not point:
+                point = self._oracle.best()
+                continue
             in_vain = 0 if self._is_progress(point, before) else in_vain + 1
             certain = self._is_certain(point)
             if (certain or in_vain == 1) and (found := (yield from self._guard(point, gamble=not in_vain))):
@@ -50,8 +53,7 @@ class Alternation:
         estimates = self._surrogate.multipliers(self._oracle.space.from_user(x))
         return estimates and self._oracle.user_multipliers(*estimates)
 
-    def _with_sizes_checked(self, point: Point, radius: float, first: bool) -> Point:
-        factors = size_corrections(self._oracle, point, radius, first)
+    def _rescale(self, point: Point, factors: Vector) -> Point:
         if (factors != 1).any():
             self._oracle, point = self._oracle.rescaled(factors, point)
             self._surrogate = Surrogate(self._oracle, self._options.noise, self._step_tol, self._random)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from dfo_core.arrays import Vector
 from dfo_core.evaluation.outcome import OutputError, real_values
-from dfo_core.methods.table import check_name
+from dfo_core.methods.table import check_name, choose
 from dfo_core.options import Options
 from dfo_core.problem import Problem
 from dfo_core.result import Progress
@@ -51,15 +51,21 @@ def minimize(
     box = partial(Problem, x0=x0, bounds=_bounds(bounds, np.size(x0)), integer=integrality, linear=_stacked(linear))
     evaluate = _Evaluate(fun, args if isinstance(args, tuple) else (args,), nonlinear)
     if any(constraint.size is None for constraint in nonlinear):
-        with suppress(_Sized):
-            quiet = Options(max_evals=settings.max_evals, seed=settings.seed, on_error=settings.on_error)
-            solve_with(box(evaluate.probe), "dfo", replace(quiet, as_published=settings.as_published))
+        choose(method, box(evaluate, constraint_bounds=(0, 0)))  # what the method refuses must not cost a probe
+        _probe(box(evaluate.probe), settings)
     lower, upper, unrelaxable = np.hstack([np.zeros((3, 0)), *(constraint.table() for constraint in nonlinear)])
     result = solve_with(box(evaluate, constraint_bounds=(lower, upper), unrelaxable=unrelaxable), method, settings)
     public = {field.name: getattr(result, field.name) for field in fields(result) if not field.name.startswith("_")}
     public |= {"status": list(Status).index(result.status), "success": result.success, "maxcv": result.violation}
     del public["history"]  # it would swamp the printed result
     return scipy.optimize.OptimizeResult(public, result=result)
+
+
+def _probe(problem: Problem, settings: Options) -> None:
+    here = replace(settings, workers=None, executor=None, eval_timeout=None, journal=None, verbose=False, callback=None)
+    with suppress(_Sized):
+        if solve_with(problem, "dfo", here).status is Status.INTERRUPTED:
+            raise KeyboardInterrupt  # there is no point to hand back yet
 
 
 @dataclass
@@ -76,7 +82,11 @@ class _Nonlinear:
 
     def table(self) -> np.ndarray:
         return np.array(
-            [np.broadcast_to(row, self.size or 1) for row in (self.lower, self.upper, self.unrelaxable)], float
+            [
+                np.broadcast_to(row, 1 if self.size is None else self.size)
+                for row in (self.lower, self.upper, self.unrelaxable)
+            ],
+            float,
         )
 
 

@@ -134,6 +134,8 @@ def _ranges(pair: Any, size: int | None, argument: str, name: Callable[[int], st
         return np.full(size or 0, -np.inf), np.full(size or 0, np.inf)
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"{argument} must be a pair (lower, upper) of vectors, not one pair per entry.")
+    if size == 2 and isinstance(pair, list) and all(isinstance(side, tuple) for side in pair):
+        raise ValueError(f"{argument} looks like one pair per entry. Give a tuple (lower, upper) of vectors instead.")
     lower, upper = _numbers(pair[0], argument, -np.inf), _numbers(pair[1], argument, np.inf)
     if size is None:
         size = upper.size if lower.size == 1 else lower.size

@@ -27,6 +27,8 @@ def solve(problem: Problem, method: str = "dfo", **options: Any) -> Result:
     """Minimise `problem` from its start, using function values only. docs/options.md lists the options."""
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a dfo_core.Problem, not {type(problem).__name__}. For a function, use minimize.")
+    if "options" in options:
+        raise ValueError("solve takes options as keywords: write solve(problem, method, **options).")
     return solve_with(problem, method, Options.read(options))
 
 
@@ -67,23 +69,28 @@ class _Solve:
         return self.options.max_evals or max(1, default)
 
     def _search(self) -> None:
-        space = Space(
-            self.problem, np.ones(self.problem.n) if self.options.as_published else typical_sizes(self.problem)
-        )
+        problem = self.problem
+        space = Space(problem, np.ones(problem.n) if self.options.as_published else typical_sizes(problem), problem.x0)
         with self.evaluator:
             if (journal := self.evaluator.journal) and journal.stored:
                 self.log.say(
                     f"Replaying up to {len(journal.stored)} evaluations from the journal {journal.path!r}. "
                     "An edit inside a simulator goes unseen: after one, change journal_tag and the path."
                 )
-            self.driver = Driver(Oracle(space, self.evaluator), self.options)
+            self.driver = Driver(oracle := Oracle(space, self.evaluator), self.options)
             start = self.driver.first_point()
             if start is not None:
                 self._settle_method(start.count)
-                for iterate in _quietly(self.driver.iterates(self.method, start)):
-                    self.nit += 1
-                    self.log.iteration(self.nit, iterate.step)
-                    self._call_back()
+                self._iterate(self.driver.iterates(self.method, start))
+            if self.evaluator.adopt_better_stored_point():
+                self.log.say("Going on from a better point of an earlier run in the journal.")
+                self._iterate(self.driver.iterates(self.method, oracle.best()))
+
+    def _iterate(self, iterates: Iterator[Iterate]) -> None:
+        for iterate in _quietly(iterates):
+            self.nit += 1
+            self.log.iteration(self.nit, iterate.step)
+            self._call_back()
 
     def _settle_method(self, pieces: int) -> None:
         """Only the first value shows whether f has pieces."""
@@ -148,6 +155,8 @@ class _Solve:
         sentences = [ADVICE[stop.status], stop.detail]
         if not feasible and stop.status not in (Status.NO_FEASIBLE_POINT, Status.INFEASIBLE):
             sentences.append("No feasible point was found.")
+        elif self.ledger.nfev > 1 and not len(self.ledger.c_lower) and np.ptp(self.ledger.history().fun) == 0:
+            sentences.append("The objective never changed: check that it depends on the variables.")
         if adopted:
             sentences.append("The point returned is a better one from an earlier run in the journal.")
         if self.evaluator.journal:

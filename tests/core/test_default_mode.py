@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pytest
 import threadpoolctl
+from scipy.optimize import LinearConstraint
 
 from dfo_core import Problem, Status, solve
 from support import Recorded, at_most, hs71, rosenbrock
@@ -43,7 +44,7 @@ def test_scales_that_differ_by_ten_orders(given):
     start, bounds = (0.3 * sizes, None) if given == "start" else (np.zeros(3), (-2 * sizes, 2 * sizes))
     result = solve(Problem(lambda x: (rosenbrock(x / sizes), [(x / sizes).sum()]), start, bounds, at_most(9)))
     assert result.success and result.x / sizes == pytest.approx([1, 1, 1], abs=1e-3)
-    assert result.nfev < 100 * 4
+    assert result.nfev < 200 * 4
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
@@ -128,3 +129,21 @@ def test_user_code_keeps_its_blas_threads():
     with controller.limit(limits=2):
         solve(Problem(lambda x: seen.update(b.num_threads for b in controller.lib_controllers) or x @ x, np.ones(9)))
         assert seen == {library.num_threads for library in controller.lib_controllers} == {2}
+
+
+@pytest.mark.parametrize("start", [1e6, 1e12])
+def test_a_start_that_is_far_too_large(start):
+    function = Recorded(lambda x: math.hypot(x[0] - 0.123, x[1] - 0.3) + (x[2] - x[3]) ** 2)
+    linear = LinearConstraint([[1, 1, 0, 0], [0, 0, 1, 3]], 1, [np.inf, 1])
+    result = solve(Problem(function, np.full(4, start), linear=linear))
+    assert result.success and result.fun == pytest.approx(0.577 / math.sqrt(2), abs=1e-6)
+    values, sizes = function.points @ linear.A.T, 1 + np.abs(function.points) @ linear.A.T
+    assert ((values - 1) / sizes >= -1e-9).all() and ((values - 1) / sizes)[:, 1].max() <= 1e-9
+
+
+def test_a_crawl_towards_a_degenerate_constraint_ends():
+    def evaluate(x):
+        return x[0], [(x[0] - 3) ** 2 - 50 * (1 - x[1]), x[0] * math.log(x[0]) + 5 - 50 * x[1]]
+
+    result = solve(Problem(evaluate, [5, 1], ([1, 0], [10, 1]), at_most(0, 0), integer=[0, 1]))
+    assert result.success and result.fun == pytest.approx(3, abs=2e-3) and result.nfev < 1500

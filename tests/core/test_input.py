@@ -23,6 +23,7 @@ from support import Recorded, at_most, rosenbrock
         ({"bounds": ([0, 0, 0], 1)}, "Give 2 values"),
         ({"bounds": [(0, 1)] * 3}, "pair"),
         ({"bounds": (0.2, 0.8), "integer": [False, True]}, r"No integer .* x\[1\]"),
+        ({"bounds": [(-5, 5), (-5, 5)]}, "one pair per entry"),
         ({"integer": [0, 2]}, "True or False per variable"),
         ({"constraint_bounds": ([1], [0])}, r"c\[0\] are crossed"),
         ({"linear": LinearConstraint([[1, 2, 3]], 0, 1)}, "3 columns"),

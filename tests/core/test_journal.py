@@ -189,3 +189,29 @@ def test_a_version_1_journal_opens_whole(path, interface):
     assert len(entries) == 12 and not {tuple(entry["x"]) for entry in entries} & set(paid)
     assert result.fun <= min(entry["f"] for entry in entries if entry["f"] is not None and entry["c"][0] <= 0)
     assert path.read_bytes().startswith((FIXTURES / f"journal-1-{interface}.jsonl").read_bytes())
+
+
+def test_a_change_inside_a_branch_or_an_integrator_is_another_problem(tmp_path):
+    x, y = ca.MX.sym("x"), ca.SX.sym("y")
+
+    def branch(a):
+        return ca.if_else(x > 0, (x - a) ** 2, 10 - x, True)
+
+    def integrated(a):
+        return ca.integrator("plant", "cvodes", {"x": y, "ode": a - y}, 0, 1)(x0=x)["xf"] ** 2
+
+    for model in (branch, integrated):
+        options = {"journal": tmp_path / model.__name__, "max_evals": 3}
+        for _ in range(2):
+            casadi_dfo.nlpsol("s", "dfo", {"x": x, "f": model(1.5)}, options)()
+        with pytest.raises(ValueError, match="differs in its formulas"):
+            casadi_dfo.nlpsol("s", "dfo", {"x": x, "f": model(3.5)}, options)()
+
+
+def test_a_success_is_never_an_unfinished_point_of_the_journal(path):
+    def two_wells(x):
+        return min(x[0] ** 2, (x[0] - 1000) ** 2 / 100 - 50)
+
+    solve(Problem(two_wells, [1005]), journal=path, max_evals=1)
+    result = solve(Problem(two_wells, [1]), journal=path)
+    assert result.success and result.fun == pytest.approx(-50)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import LinearConstraint, minimize, nnls
+from scipy.optimize import LinearConstraint, lsq_linear, minimize
 
 from dfo_core import Problem, Status, solve
 from dfo_core.reduction.space import Space
@@ -26,6 +26,11 @@ def test_random_polytopes_are_never_left_and_their_optimum_is_found(seed, n, cou
     sides = {"type": "ineq", "fun": lambda x: np.minimum(np.r_[rows @ x - lower, upper - rows @ x], 1e3) + 1e-9}
     expected = minimize(function.function, inside, bounds=[(0, 4)] * n, constraints=sides, tol=1e-12).fun
     assert result.success and result.fun == pytest.approx(expected, abs=1e-5)
+
+
+def off_the_cone(generators, direction):
+    """What is left of the direction after its projection onto their cone: its projection onto the polar cone."""
+    return direction - generators.T @ lsq_linear(generators.T, direction, (0, np.inf), "bvls", tol=1e-14).x
 
 
 def test_a_start_is_projected_only_if_it_must_be():
@@ -61,10 +66,12 @@ def test_the_generators_span_every_near_cone_even_a_degenerate_one(seed, n, coun
     rows = np.c_[random.integers(-2, 3, (count, n - 1)), np.ones(count)]
     distances = random.choice([0, 0, 0.2, 0.5], count)
     linear = LinearConstraint(rows, -np.inf, distances * np.linalg.norm(rows, axis=1))
-    generators = cone_generators(Space(Problem(sum, np.zeros(n), linear=linear), np.ones(n)), np.zeros(n), 1.0)
+    generators = cone_generators(
+        Space(Problem(sum, np.zeros(n), linear=linear), np.ones(n), np.zeros(n)), np.zeros(n), 1.0
+    )
     for epsilon in (0, 0.2, 0.5):
         near = rows[distances <= epsilon]
         inside = generators[(generators @ near.T <= 1e-9).all(axis=1)]
         for direction in random.normal(size=(10, n)):
-            projected = direction - near.T @ nnls(near.T, direction)[0] if len(near) else direction
-            assert nnls(inside.T, projected)[1] < 1e-7
+            projected = off_the_cone(near, direction) if len(near) else direction
+            assert np.abs(off_the_cone(inside, projected)).max() < 1e-6

@@ -93,7 +93,7 @@ def test_smoothing_leaves_a_corner_and_its_rule_gives_accuracy():
         return np.array([x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * np.exp(x[1] - x[0])])
 
     def error(**options):
-        return published(Problem(pieces, [1, -0.1]), "df_minimax", **options).fun - 1.9522245
+        return published(Problem(pieces, [2, 2]), "df_minimax", **options).fun - 1.9522245
 
     assert error() < 2e-3 < min(error(smoothing=0), error(fixed_smoothing=True))
 

@@ -65,3 +65,14 @@ def test_both_styles_of_callback():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         minimize(distance, [0, 0], **arguments)
+
+
+def test_the_probe_for_sizes_keeps_the_promises():
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(ValueError, match="cs_dfn cannot take"):
+        minimize(distance, [0], method="cs_dfn", constraints={"type": "eq", "fun": pytest.fail})
+    with pytest.raises(KeyboardInterrupt):
+        minimize(distance, [0], constraints={"type": "eq", "fun": interrupt})
+    assert minimize(distance, [0], constraints={"type": "eq", "fun": lambda x: x[:0]}).x == pytest.approx([3])

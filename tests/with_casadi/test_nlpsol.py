@@ -176,10 +176,11 @@ def test_a_model_that_cannot_be_expanded_keeps_its_bounds_and_pieces():
     assert solver.stats()["method"] == "df_minimax"
 
 
-def test_a_failure_is_not_hidden_by_fmax():
+@pytest.mark.parametrize("hide", [lambda v, x: ca.sqrt(ca.fmax(v, 0)), lambda v, x: x + ca.if_else(v < 0, 9, 0)])
+def test_a_failure_is_not_hidden_by_fmax_or_a_comparison(hide):
     x = ca.SX.sym("x")
     sim = casadi_dfo.black_box("sim", lambda v: v[0] if v[0] >= 1 else math.nan, 1, 1)
-    solver = casadi_dfo.nlpsol("s", "dfo", {"x": x, "f": ca.sqrt(ca.fmax(sim(x), 0))})
+    solver = casadi_dfo.nlpsol("s", "dfo", {"x": x, "f": hide(sim(x), x)})
     assert float(solver(x0=3)["f"]) == pytest.approx(1, abs=1e-3)
 
 

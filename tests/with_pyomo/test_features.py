@@ -1,6 +1,7 @@
 """Pyomo's features are honoured, or refused by name with a remedy that works."""
 
 import math
+import operator
 import shutil
 import subprocess
 
@@ -280,3 +281,15 @@ def test_a_black_box_with_too_few_outputs_is_a_bug(m):
     m.cost.expr = m.sim(m.x, m.y)[0]
     with pytest.raises(ValueError, match=r"sim returned 1 value.*declared with 2"):
         solve_pyomo(m)
+
+
+@pytest.mark.parametrize("relate", [operator.eq, operator.le, lambda y, call: pyo.inequality(0, y, call)])
+def test_a_black_box_as_a_bound_is_neither_a_constant_nor_run_early(m, relate):
+    function = Recorded(lambda v: 1.5)
+    m.v, m.f = pyo.Var(range(2), initialize=0), pyo.ExternalFunction(lambda v: function(v))
+    m.row = pyo.Constraint(expr=relate(m.y, m.f(m.v)))
+    with pytest.raises(ValueError, match="hides variables"):
+        solve_pyomo(m)
+    m.row.set_value(relate(m.y, m.f(7)))
+    assert solve_pyomo(m).result.calls == {"f": 1} and function.calls == [(7,)]
+    assert m.y.value == pytest.approx(1.5, abs=1e-5)

@@ -61,7 +61,7 @@ def real_values(*parts: Any, source: str) -> Vector | None:
             values = np.array([math.nan if value is None else value for value in values.tolist()], dtype=complex)
             values = np.where(values.imag == 0, values.real, math.nan)
         values = values.astype(float, copy=False)
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError, AttributeError):
         raise OutputError(f"{source} returned {repr(parts)[:200]}. It must return real numbers.") from None
     return values if np.count_nonzero(np.isfinite(values)) == len(values) else None
 
@@ -76,7 +76,8 @@ def _read(returned: Any, constraints: int) -> Vector | None:
         if size != constraints or len(outputs) == size:
             raise OutputError(
                 f"evaluate returned {len(outputs) - size} value(s) for f and {size} for c, but constraint_bounds has "
-                f"{constraints} rows. Return a pair (f, c), with one entry of c per row."
+                f"{constraints} rows. Return a pair (f, c), and give constraint_bounds=(lower, upper) "
+                "one row per entry of c."
             )
     return outputs
 

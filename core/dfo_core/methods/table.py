@@ -55,7 +55,11 @@ SUMMARIES = {"dfo": "picks the method from the problem"} | {method.name: method.
 
 
 def check_name(name: str) -> None:
-    if not isinstance(name, str) or name not in SUMMARIES:
+    if not isinstance(name, str):
+        raise TypeError(
+            f"A method's name, such as 'dfo', is due, not a {type(name).__name__}. Check the arguments' order."
+        )
+    if name not in SUMMARIES:
         raise ValueError(f"Unknown method {name!r}. {suggestion(name, SUMMARIES)}")
 
 

@@ -79,8 +79,8 @@ class Oracle:
 
     def rescaled(self, factors: Vector, point: Point) -> tuple[Oracle, Point]:
         """The oracle for variables of other sizes, and the point in its terms."""
-        oracle = Oracle(self.space.rescaled(factors), self._evaluator)
-        return oracle, replace(point, z=oracle.space.from_user(self.space.to_user(point.z)))
+        oracle = Oracle(self.space.rescaled(factors, point.z), self._evaluator)
+        return oracle, replace(point, z=oracle.space.start)
 
     def best(self) -> Point:
         """The best point since the latest `forget_best`."""

@@ -20,16 +20,19 @@ class Space:
     Each row has length one and leaves the integers out. A ball of radius `thickness` fits inside the rows.
     """
 
-    def __init__(self, problem: Problem, sizes: Vector) -> None:
+    def __init__(self, problem: Problem, sizes: Vector, x0: Vector) -> None:
         """Each variable is divided by the power of two nearest to its size, which loses no digit."""
         self._problem = problem
-        self._base = np.clip(np.where(problem.integer, np.round(problem.x0), problem.x0), problem.lower, problem.upper)
+        self._base = np.clip(np.where(problem.integer, np.round(x0), x0), problem.lower, problem.upper)
         self._all_sizes = sizes = np.exp2(np.round(np.log2(sizes)))
         free = np.flatnonzero(problem.free)
         self._linear = linear = eliminate(problem, self._base, sizes[free])
         self._searched, self._dependent = free[linear.independent], free[linear.dependent]
         self.sizes = sizes[self._searched]
-        self._slopes = linear.slopes * sizes[self._dependent, None]
+        self._offset, self._slopes = (
+            linear.offset * sizes[self._dependent],
+            linear.slopes * sizes[self._dependent, None],
+        )
 
         self.n = len(self._searched)
         self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)
@@ -38,21 +41,25 @@ class Space:
         self.rows, self.limits, self.thickness = linear.sides.rows, linear.sides.limits, linear.radius
         self.scale_is_given = ~np.isnan(problem.scale[self._searched])
         self._magnitudes = np.abs(self.rows)
+        self._least = np.minimum(1.0, 1e3 / self.sizes)  # a huge start must not loosen the rows
         self.in_rows = self.rows.any(axis=0)
         self.start = self._place_start(sizes[self._dependent])
 
-    def rescaled(self, factors: Vector) -> Space:
+    def rescaled(self, factors: Vector, z: Vector) -> Space:
+        """With other sizes, and `z` as its start."""
         sizes = self._all_sizes.copy()
         sizes[self._searched] *= factors
-        return Space(self._problem, sizes)
+        x = self.to_user(z)
+        sizes[self._dependent] = np.minimum(sizes, np.maximum(np.abs(x), 1.0))[self._dependent]
+        return Space(self._problem, sizes, x)
 
     def to_user(self, z: Vector) -> Vector:
         if self.n == self._problem.n:
             return z * self.sizes
         x = self._base.copy()
         x[self._searched] = z * self.sizes
-        if len(self._dependent):
-            x[self._dependent] += self._slopes @ (z - self.start)
+        if len(self._dependent) and (z != self.start).any():
+            x[self._dependent] = self._offset + self._slopes @ z
         return np.minimum(np.maximum(x, self._problem.lower), self._problem.upper)
 
     def from_user(self, x: Vector) -> Vector:
@@ -64,7 +71,7 @@ class Space:
     def inside_rows(self, z: Vector) -> bool:
         if not len(self.limits):
             return True
-        return bool((self.rows @ z - self.limits <= _ROUNDING * (1 + self._magnitudes @ np.abs(z))).all())
+        return bool((self.rows @ z - self.limits <= _ROUNDING * self._magnitudes @ (np.abs(z) + self._least)).all())
 
     def room(self, z: Vector, direction: Vector) -> float:
         """The longest step along `direction` that stays in the space."""
@@ -115,7 +122,7 @@ class Space:
             z = z + np.linalg.solve(metric, linear.slopes.T @ miss)
             near = nearest(z, self.lower, self.upper, self.rows, self.limits, metric)
             z = self.project(z if near is None else near)
-        self._base[self._dependent] = (linear.offset + linear.slopes @ z) * dependent_sizes
+        self._base[self._dependent] = self._offset + self._slopes @ z
         return z
 
     def _pulled_inside(self, z: Vector) -> Vector:

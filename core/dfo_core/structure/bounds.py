@@ -49,13 +49,11 @@ class SimpleRows:
         bounds = Bounds(lower, upper, {})
         numbers = self._numbers.at(parameters).reshape(-1, 2).tolist()
         for (row, variable), (constant, coefficient) in zip(self._rows, numbers, strict=True):
-            if not math.isfinite(constant + coefficient):
-                continue
-            if coefficient:
+            if coefficient and math.isfinite(constant + coefficient):
                 low, high = sorted((float(side[row]) - constant) / coefficient for side in (lower, upper))
                 absorbed = _tighten(bounds, given.m + variable, low, high, given.integer[variable], (row, coefficient))
             else:
-                absorbed = lower[row] - tolerance <= constant <= upper[row] + tolerance
+                absorbed = math.isfinite(coefficient) and lower[row] - tolerance <= constant <= upper[row] + tolerance
             if absorbed:
                 lower[row], upper[row] = -math.inf, math.inf
         return bounds

@@ -14,12 +14,15 @@ from dfo_core.structure.forms import Form, Forms
 
 _SMALLEST_PIVOT = 1e-8
 _MOSTLY = 0.9
+_SHORT_ROW = 10  # variables; a longer row, such as a sum over time, says little about any one of them
 
 
 @dataclass(frozen=True)
 class Definitions:
     row_of: dict[int, int]  # by variable, in an order of computation
-    guarded: frozenset[int]  # those that reach a black box, and so must be kept within their bounds
+    guarded: frozenset[
+        int
+    ]  # those that reach a black box or a partial function, and so must be kept within their bounds
 
 
 class Definer:
@@ -39,8 +42,10 @@ class Definer:
                 row_of = self._peel(eligible, self._is_subject)
             row_of = self._leave_linear_rows(row_of)
             calls = self._calls_by_variable() if row_of else {}
-            guarded = self._guarded(row_of, calls)
-            if not (exposed := self._exposed(row_of, calls, guarded)):
+            seen = self._with_sources(set(calls), row_of)
+            fragile = seen | self._with_sources(self._in_partial_functions() if row_of else set(), row_of)
+            guarded = frozenset(variable for variable in row_of if variable in fragile and self._sides[variable])
+            if not (exposed := self._exposed(row_of, calls, seen, guarded)):
                 return Definitions(row_of, guarded)
             eligible -= exposed
 
@@ -111,14 +116,23 @@ class Definer:
                     calls[variable].add(node)
         return dict(calls)
 
-    def _guarded(self, row_of: dict[int, int], calls: Mapping[int, set[Node]]) -> frozenset[int]:
-        reaching = set(calls)
-        for variable, row in reversed(row_of.items()):
-            if variable in reaching and not self._rows[row].others:
-                reaching.update(self._rows[row].linear)
-        return frozenset(variable for variable in row_of if variable in reaching and self._sides[variable])
+    def _in_partial_functions(self) -> set[int]:
+        """Those under a logarithm, a root or a division, which their bounds are often there to protect."""
+        nodes = self._forms.nodes
+        divisors = [node.args[1] for node in nodes if node.op is Op.DIVIDE]
+        arguments = [node.args[0] for node in nodes if node.op is Op.APPLY and getattr(node.data, "partial", False)]
+        return set(self._forms.variables(divisors + arguments))
 
-    def _exposed(self, row_of: dict[int, int], calls: Mapping[int, set[Node]], guarded: frozenset[int]) -> set[int]:
+    def _with_sources(self, variables: set[int], row_of: dict[int, int]) -> set[int]:
+        """Add those that linear rows define them from."""
+        for variable, row in reversed(row_of.items()):
+            if variable in variables and not self._rows[row].others:
+                variables.update(self._rows[row].linear)
+        return variables
+
+    def _exposed(
+        self, row_of: dict[int, int], calls: Mapping[int, set[Node]], seen: set[int], guarded: frozenset[int]
+    ) -> set[int]:
         """Defined variables through which a black box could see a linear row broken. They must be searched."""
         curved: set[int] = set()  # not an affine function of the searched variables
         for variable, row in row_of.items():
@@ -133,6 +147,8 @@ class Definer:
             if row in subject_of:  # it holds unless its variable is clipped
                 if subject_of[row] in guarded and set.intersection(*seen_by):
                     exposed.add(subject_of[row])
-            elif sum(map(len, seen_by)) > len(set().union(*seen_by)):  # some call sees two of its variables
+                continue
+            sees_two = sum(map(len, seen_by)) > len(set().union(*seen_by))
+            if sees_two or (len(form.linear) <= _SHORT_ROW and seen & curved.intersection(form.linear)):
                 exposed |= curved.intersection(form.linear)
         return exposed

@@ -69,7 +69,7 @@ class Model:
         if not (pivots.all() and np.isfinite(pivots).all()):
             plan = self._plan(whole, bounds, options.structure, symbolic_pivots=False)
         check_size(int((bounds.lower < bounds.upper)[whole.m + plan.searched].sum()), options)
-        reduced = Reduced(whole, plan, bounds, extended)
+        reduced = Reduced(whole, plan, bounds, extended, options.feasibility_tol)
         return reduced, reduced.problem(partial(self._digest, parameters, whole))
 
     def _plan(self, whole: Problem, bounds: Bounds, eliminate: bool, symbolic_pivots: bool) -> Plan:

@@ -126,6 +126,9 @@ class Plan:
             own = self.keeps_lower if sign > 0 else self.keeps_upper
             limits += [self._bound(m + variable, sign < 0)] * bool(own[m + variable])
             own[m + variable] = False
+            cost = self._forms.of(formulas.objective)
+            if len(cost.linear) == 1 and not cost.others:  # the search does all it can for the other bound anyway
+                self.keeps_lower[m + variable] = self.keeps_upper[m + variable] = False
             seen_as[variable] = entries[m + variable] = Node(Op.MAX if sign > 0 else Op.MIN, limits)
         defining = set(self.definitions.row_of.values())
         rows_now = {

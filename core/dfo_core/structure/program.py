@@ -59,5 +59,10 @@ class Numbers:
     def at(self, parameters: Vector) -> Vector:
         values = self._known.copy()
         if self._compiled:
-            values[self._symbolic] = self._compiled(np.zeros(0), parameters)
+            try:
+                values[self._symbolic] = self._compiled(np.zeros(0), parameters)
+            except (ArithmeticError, ValueError) as error:
+                raise ValueError(
+                    f"A coefficient of a linear row has no value ({error}). Check the parameters and fixed variables."
+                ) from error
         return values

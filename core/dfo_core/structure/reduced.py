@@ -12,6 +12,7 @@ import scipy
 from dfo_core.arrays import Vector
 from dfo_core.problem import Description, Problem
 from dfo_core.result import Progress, Result
+from dfo_core.status import ADVICE, Status
 from dfo_core.structure.bounds import Bounds
 from dfo_core.structure.plan import Plan
 from dfo_core.structure.program import Compiled
@@ -37,9 +38,9 @@ class _Evaluate:
 class Reduced:
     """`whole` holds the model's numbers and names; its constraints are the model's rows."""
 
-    def __init__(self, whole: Problem, plan: Plan, bounds: Bounds, parameters: Vector) -> None:
+    def __init__(self, whole: Problem, plan: Plan, bounds: Bounds, parameters: Vector, tolerance: float) -> None:
         self._whole, self._plan, self._bounds = whole, plan, bounds
-        self._parameters = parameters
+        self._parameters, self._tolerance = parameters, tolerance
         self._lower = np.where(plan.keeps_lower, bounds.lower, -np.inf)
         self._upper = np.where(plan.keeps_upper, bounds.upper, np.inf)
 
@@ -77,6 +78,10 @@ class Reduced:
             x[plan.computed] = report.constraints[m : m + len(plan.computed)]
             guarded = np.array(list(plan.definitions.guarded), dtype=int)
             x[guarded] = np.clip(x[guarded], self._lower[m + guarded], self._upper[m + guarded])
+        if plan.epigraph:  # its bounds may have been left out of the search
+            t, entry = x[plan.epigraph.variable], m + plan.epigraph.variable
+            violation = float(max(report.violation, self._bounds.lower[entry] - t, t - self._bounds.upper[entry]))
+            report = replace(report, violation=violation, feasible=violation <= self._tolerance)
         sign = -1.0 if whole.description.maximise else 1.0
         return replace(report, x=x, fun=sign * report.fun + 0.0, constraints=report.constraints[:m])
 
@@ -94,8 +99,11 @@ class Reduced:
             multipliers[:] = np.nan
         history = result.history.copy()
         history.fun *= -1.0 if self._whole.description.maximise else 1.0
+        result = self.expanded(result)
+        if result.success and not result.feasible:
+            result = replace(result, status=Status.NO_FEASIBLE_POINT, message=ADVICE[Status.NO_FEASIBLE_POINT])
         return replace(
-            self.expanded(result),
+            result,
             multipliers=multipliers[:m],
             bound_multipliers=multipliers[m:],
             linear_multipliers=np.zeros(0),

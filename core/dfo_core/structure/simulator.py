@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections import OrderedDict
 from collections.abc import Callable
@@ -41,16 +42,20 @@ class Simulator:
         self.name, self.function, self.outputs = name, function, outputs
         self.identity = name  # all that a journal knows of it
 
-    def __call__(self, arguments: tuple[Any, ...]) -> list[float] | None:
-        """The values, or None where one of them is NaN, infinite or complex."""
+    def __call__(self, arguments: tuple[Any, ...]) -> list[float]:
+        """During a solve, a value that is not a real number raises: max or a comparison could hide it."""
         memory = current_memory.get()
         if memory is None:
-            return self._run(arguments)
-        answer = memory.calls.get((self, arguments), memory)
-        if answer is memory:
+            return self._run(arguments) or [math.nan] * self.outputs
+        answer = memory.calls.get((self, arguments))
+        if answer is None:
             count_call(self.name)
             try:
                 answer = self._run(arguments)
+                if answer is None:
+                    raise FloatingPointError(
+                        f"The black box {self.name} returned NaN, infinity, a complex value or None."
+                    )
             except Exception as error:
                 memory.keep(self, arguments, error)
                 raise

@@ -13,6 +13,7 @@ from dfo_core.surrogate.frame import Frame
 from dfo_core.surrogate.judge import Judge
 from dfo_core.surrogate.subproblem import Step
 
+_REAL_FALL = 1e-6
 _SHORTER_RETRIES = (0.95, 0.8)  # a failure may be bad luck, and then a slightly shorter step does as well
 
 
@@ -42,7 +43,17 @@ class Engine:
         self.frame = Frame(oracle.space, centre.z)
         self.proposal: Proposal | None = None
         self.converged = False
+        self._mark, self._marked_at = centre, oracle.nfev
         self.algebra = one_thread(oracle.space.n)
+
+    def is_crawling(self, stencils: float) -> bool:
+        """Whether that many times n + 1 evaluations have gone by without a real fall in value or violation."""
+        oracle, centre, mark = self.oracle, self.centre, self._mark
+        share = _REAL_FALL if centre.violation <= oracle.tolerance else 100 * _REAL_FALL
+        nearer = mark.violation > oracle.tolerance and centre.violation < 0.7 * mark.violation
+        if nearer or centre.f < mark.f - share * abs(mark.f):
+            self._mark, self._marked_at = centre, oracle.nfev
+        return oracle.nfev - self._marked_at > stencils * (oracle.space.n + 1) + 10 * oracle.width
 
     def at(self, d: Vector) -> Point:
         return self.oracle(self.frame.moved(self.centre.z, d))

@@ -27,6 +27,7 @@ class _Piece:
     value: float
     slope: Vector
     hessian: Matrix | None = None  # until it has one, it borrows the latest
+    multiplier: float = 0.0
     idle: int = 0  # subproblems since it was last active
 
 
@@ -74,18 +75,20 @@ class Kinks:
         """What each piece's curvature adds along the step."""
         return self.sign * 0.5 * self._curved(np.broadcast_to(d, (len(self), len(d)))) @ d
 
-    def hessian(self, multipliers: Vector | None = None) -> Matrix:
-        """The pieces' Hessians weighted by their multipliers; without those, the latest one."""
-        if multipliers is None:
-            return self.sign * self._latest
-        total, borrowed = np.zeros_like(self._latest), 0.0
+    def weigh(self, multipliers: Vector) -> None:
+        """Note each piece's multiplier in the latest subproblem."""
         for piece, multiplier in zip(self._pieces, multipliers.tolist(), strict=True):
-            piece.idle = 0 if multiplier else piece.idle + 1
-            if piece.hessian is None:
-                borrowed += multiplier
-            elif multiplier:
-                total += multiplier * piece.hessian
-        return self.sign * (total + borrowed * self._latest)
+            piece.multiplier, piece.idle = multiplier, 0 if multiplier else piece.idle + 1
+
+    def latest_hessian(self) -> Matrix:
+        return self.sign * self._latest
+
+    def weighted_hessian(self) -> Matrix:
+        borrowed = sum(piece.multiplier for piece in self._pieces if piece.hessian is None)
+        own = (
+            piece.multiplier * piece.hessian for piece in self._pieces if piece.hessian is not None and piece.multiplier
+        )
+        return self.sign * sum(own, borrowed * self._latest)
 
     def _explaining(self, z: Vector, value: float, slope: Vector) -> _Piece | None:
         if not self._pieces:

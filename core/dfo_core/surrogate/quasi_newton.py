@@ -57,7 +57,7 @@ class QuasiNewton(Engine):
             with self.algebra:
                 region = self.frame.region(self.centre.z, self.radius, self.move_integers)
                 self.proposal = proposal = self.model.propose(self.judge, region)
-            if proposal is None:
+            if proposal is None or self.is_crawling(25 + self.oracle.space.n):  # kinks may take n null steps
                 return
             if self._is_negligible(proposal):
                 self.converged = proposal.step.length < 0.9 * self.radius

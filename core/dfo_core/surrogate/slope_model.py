@@ -12,9 +12,10 @@ from dfo_core.surrogate.frame import Frame, Region
 from dfo_core.surrogate.judge import Judge
 from dfo_core.surrogate.kinks import Kinks
 from dfo_core.surrogate.rounding import whole_step
-from dfo_core.surrogate.subproblem import Planes, Subproblem, lengths_of
+from dfo_core.surrogate.subproblem import Planes, Step, Subproblem, lengths_of
 
 _MOST_KINKED = 20
+_LARGE = 3000  # slopes; from here on, one subproblem per step is all that we can afford
 
 
 class SlopeModel:
@@ -70,7 +71,12 @@ class SlopeModel:
         self._bends = np.zeros(len(planes.values))
         for output, kinks in self.kinks.items():
             self._bends[self._span(output)] = kinks.bends(step.d)
-        if self.kinks and (corrected := problem.corrected(step.d, self._bends, 0.3)) is not None:
+        self._weigh(step)
+        if (
+            self.kinks
+            and not _is_large(planes)
+            and (corrected := problem.corrected(step.d, self._bends, 0.3)) is not None
+        ):
             step.d = corrected
         predicted = self._by_output(planes.values + planes.slopes @ step.d + self._bends)
         return Proposal(centre, self._frame, step, multipliers, predicted, promise)
@@ -102,19 +108,20 @@ class SlopeModel:
         return Planes(values, slopes, lengths, pieces, lower[pieces:], upper[pieces:], importance), steepest
 
     def _lagrangian_hessian(self, planes: Planes, region: Region) -> Matrix:
-        """Which pieces count is only known from a first solve."""
-        guess = sum(
-            (kinks.hessian() for output, kinks in self.kinks.items() if output < self.centre.count), self._hessian
-        )
-        guess = guess if is_convex(guess) else convexified(guess, planes.slopes[:0])
-        if (step := Subproblem(planes, guess, region).solve(region.low, region.high)) is None:
-            return guess
-        hessian = sum(
-            (kinks.hessian(step.multipliers[self._span(k)]) for k, kinks in self.kinks.items()), self._hessian
-        )
-        if is_convex(hessian):
-            return hessian
-        return convexified(hessian, active_normals(planes.slopes, step.multipliers, planes.count))
+        """Which pieces count is known from a first solve; or, where solves are dear, from the previous step."""
+        normals = planes.slopes[:0]
+        if not _is_large(planes):
+            objective = (kinks.latest_hessian() for output, kinks in self.kinks.items() if output < self.centre.count)
+            guess = _convex(sum(objective, self._hessian), normals)
+            if (step := Subproblem(planes, guess, region).solve(region.low, region.high)) is None:
+                return guess
+            self._weigh(step)
+            normals = active_normals(planes.slopes, step.multipliers, planes.count)
+        return _convex(sum((kinks.weighted_hessian() for kinks in self.kinks.values()), self._hessian), normals)
+
+    def _weigh(self, step: Step) -> None:
+        for output, kinks in self.kinks.items():
+            kinks.weigh(step.multipliers[self._span(output)])
 
     def _span(self, output: int) -> slice:
         return slice(self._starts[output], self._starts[output] + self._counts[output])
@@ -124,3 +131,11 @@ class SlopeModel:
         for output, kinks in self.kinks.items():
             outputs[output] = kinks.sign * (kinks.sign * values[self._span(output)]).max()
         return outputs
+
+
+def _is_large(planes: Planes) -> bool:
+    return planes.slopes.size > _LARGE and planes.slopes.shape[1] > 30
+
+
+def _convex(hessian: Matrix, normals: Matrix) -> Matrix:
+    return hessian if is_convex(hessian) else convexified(hessian, normals)

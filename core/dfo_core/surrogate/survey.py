@@ -6,12 +6,20 @@ import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.reduction.space import Space
 from dfo_core.surrogate.frame import Frame
 from dfo_core.surrogate.stencil import stencil
 
 _WILD, _FAINT, _NEGLIGIBLE = 1e3, 1e-2, 1e-5  # changes of an output, relative to its size
 _SWAMPING, _SMALL = 50.0, 0.05
 _ROUNDS = 4
+
+
+def outgrown_sizes(space: Space, z: Vector) -> Vector:
+    """A factor on each size. It is below one where a variable has ended far below a large start, away from bounds."""
+    fitting = np.maximum(np.abs(z), 1 / space.sizes)
+    free = (space.lower < z) & (z < space.upper) & ~space.scale_is_given
+    return np.where(free & (fitting < 1e-3), fitting, 1.0)
 
 
 def size_corrections(oracle: Oracle, centre: Point, radius: float, first: bool) -> Vector:

@@ -42,7 +42,7 @@ class TrustRegion(Engine):
         while not self.converged and self.radius > max(self._least_radius, _STEEPEST_FALL * recent_radius):
             with self.algebra:
                 self.proposal = proposal = self._propose()
-            if proposal is None or setbacks > _MOST_SETBACKS:
+            if proposal is None or setbacks > _MOST_SETBACKS or self.is_crawling(20):
                 return
             if self._is_worth_trying(proposal):
                 ratio = self._try(proposal)
