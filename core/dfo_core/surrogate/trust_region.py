@@ -21,7 +21,7 @@ from dfo_core.surrogate.subproblem import Planes, Step, Subproblem, lengths_of
 
 _POOR, _GOOD = 0.1, 0.7  # ratios of the gain to the promise
 _MOST_SETBACKS = 10
-_STEEPEST_FALL = 0.02  # of the radius, without good steps in between
+_STEEPEST_FALL = 0.04  # of the radius, without good steps in between
 _BLIND = 2.0  # an uncertainty of the slope, in radii times the curvature, that is worth an evaluation
 
 
