@@ -95,11 +95,9 @@ class Translator:
         slots: dict[int, Node] = {}
         symbols = None
         for k in range(function.n_instructions()):
-            code, sources, targets = (
-                function.instruction_id(k),
-                function.instruction_input(k),
-                function.instruction_output(k),
-            )
+            code = function.instruction_id(k)
+            sources = function.instruction_input(k)
+            targets = function.instruction_output(k)
             if code == ca.OP_INPUT:
                 slots[targets[0]] = inputs[first_in[sources[0]] + sources[1]]
             elif code == ca.OP_OUTPUT:

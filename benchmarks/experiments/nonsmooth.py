@@ -50,10 +50,8 @@ def main() -> None:
     folder = Path(__file__).parents[1] / "runs"
     print(f"2014 and 2021: solved to τ = {ACCURACY} within 25 / 100 / 500 times (n+1) evaluations / the paper's budget")
     for collection, (methods, _, finding) in COMPARISONS.items():
-        cases, variants = (
-            collections()[collection],
-            [(method, sequence) for method in methods for sequence in SEQUENCES],
-        )
+        cases = collections()[collection]
+        variants = [(method, sequence) for method in methods for sequence in SEQUENCES]
         with ProcessPoolExecutor() as pool:
             traces = pool.map(trace_of, [(collection, k, *variant) for k in range(len(cases)) for variant in variants])
             rows = [costs_of([next(traces) for _ in variants]) for _ in cases]

@@ -37,8 +37,8 @@ class Alternation:
             before = self._oracle.best()
             yield from self._surrogate.descend(point, radius, in_vain)
             point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
-            if self._rescale(point, outgrown_sizes(self._oracle.space, point.z)) is not point:
-                point = self._oracle.best()
+            if ((factors := outgrown_sizes(self._oracle.space, point.z)) != 1).any():
+                point = self._rescale(point, factors)
                 continue
             in_vain = 0 if self._is_progress(point, before) else in_vain + 1
             certain = self._is_certain(point)
@@ -73,10 +73,8 @@ class Alternation:
         weights = 3 * judge.weights() if centre.violation <= oracle.tolerance else None
         optimum = self._surrogate.smooth_optimum if self._is_certain(centre) else None
         for first, last in [(1.0, 0.5), (2 * fine, fine)] if optimum else [(1.0, fine)]:
-            limit, run = (
-                oracle.nfev + self._patience(),
-                Run(oracle, self._options, self._random, optimum or centre, last, first, weights),
-            )
+            limit = oracle.nfev + self._patience()
+            run = Run(oracle, self._options, self._random, optimum or centre, last, first, weights)
             for iterate in until_idle(self._algorithm, run):
                 yield iterate
                 if self._is_progress(oracle.best(), centre):

@@ -93,11 +93,9 @@ def test_long_sums_and_deep_nesting(m):
     assert compiled_value(sum(pyo.sin(m.x) for _ in range(20_000))) == pytest.approx(20_000 * math.sin(-0.5))
     nested, branched, expected = m.x, m.x, -0.5
     for _ in range(5000):
-        nested, branched, expected = (
-            pyo.cos(nested),
-            pyo.Expr_if(m.x < 0, pyo.cos(branched), branched),
-            math.cos(expected),
-        )
+        nested = pyo.cos(nested)
+        branched = pyo.Expr_if(m.x < 0, pyo.cos(branched), branched)
+        expected = math.cos(expected)
     assert compiled_value(nested) == compiled_value(branched) == expected
 
 

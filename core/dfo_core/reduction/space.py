@@ -29,10 +29,8 @@ class Space:
         self._linear = linear = eliminate(problem, self._base, sizes[free])
         self._searched, self._dependent = free[linear.independent], free[linear.dependent]
         self.sizes = sizes[self._searched]
-        self._offset, self._slopes = (
-            linear.offset * sizes[self._dependent],
-            linear.slopes * sizes[self._dependent, None],
-        )
+        self._offset = linear.offset * sizes[self._dependent]
+        self._slopes = linear.slopes * sizes[self._dependent, None]
 
         self.n = len(self._searched)
         self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)

@@ -107,10 +107,8 @@ class Kinks:
     def _towards(self, z: Vector) -> tuple[Matrix, Vector, Matrix, Matrix]:
         """For each piece: the way to `z`, its value and slope where it was seen, and how its slope turns on the way."""
         offsets = z - np.array([piece.z for piece in self._pieces])
-        values, slopes = (
-            np.array([piece.value for piece in self._pieces]),
-            np.array([piece.slope for piece in self._pieces]),
-        )
+        values = np.array([piece.value for piece in self._pieces])
+        slopes = np.array([piece.slope for piece in self._pieces])
         return offsets, values, slopes, self._curved(offsets)
 
     def _curved(self, offsets: Matrix) -> Matrix:
