@@ -123,13 +123,27 @@ def test_restoration_reaches_feasibility_against_the_merit_function(measure):
     assert result.feasible
 
 
-def test_closing_the_constraints_keeps_the_iterates_feasible(monkeypatch):
+@pytest.fixture
+def phases(monkeypatch):
+    """The phase and the iterate with which each poll of `merit_ds` begins."""
     phases, iterate = [], merit_ds._MeritSearch.iterate
     monkeypatch.setattr(
         merit_ds._MeritSearch,
         "iterate",
         lambda search: phases.append((search._phase.name, search.x)) or iterate(search),
     )
+    return phases
+
+
+def test_restoration_only_moves_towards_feasibility(phases):
+    problem = Problem(lambda x: (-1e6 * x.sum(), [x @ x]), np.full(4, 5), (-9, 9), at_most(4))
+    published(problem, "merit_ds", max_evals=500)
+    moves = [(old, new) for (name, old), (_, new) in itertools.pairwise(phases) if name == "RESTORATION" and new != old]
+    assert len(moves) > 3
+    assert all(new.violation < old.violation for old, new in moves)
+
+
+def test_closing_the_constraints_keeps_the_iterates_feasible(phases):
     published(steep_price(), "merit_ds", max_restorations=0)
     assert [name for name, _ in itertools.groupby(name for name, _ in phases)] == ["MAIN", "CLOSING", "CLOSED"]
     assert max(point.violation for name, point in phases if name == "CLOSED") <= 1e-6
