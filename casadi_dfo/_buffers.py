@@ -15,17 +15,18 @@ from dfo_core.adapter import Vector
 class Buffered(threading.local):
     """Each thread has buffers of its own. Inputs and outputs are the nonzeros, end to end."""
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, can_fail: bool = True) -> None:
+        """Asking whether it failed takes as long as a small function does, and plain arithmetic never fails."""
         buffer, trigger = function.buffer()
         inputs = _attached(buffer.set_arg, [function.nnz_in(k) for k in range(function.n_in())])
         outputs = _attached(buffer.set_res, [function.nnz_out(k) for k in range(function.n_out())])
-        self._parts = function, buffer, trigger, inputs, outputs  # one attribute, as each look-up per thread is slow
+        self._parts = function, buffer, trigger, inputs, outputs, can_fail  # together: a look-up per thread is slow
 
     def __call__(self, arguments: Sequence[float] | Vector) -> Vector:
-        function, buffer, trigger, inputs, outputs = self._parts
+        function, buffer, trigger, inputs, outputs, can_fail = self._parts
         inputs[:] = arguments
         trigger()
-        if buffer.ret():  # the outputs still hold the previous point's values
+        if can_fail and buffer.ret():  # the outputs still hold the previous point's values
             raise RuntimeError(f"The CasADi function {function.name()} reported a failure.")
         return outputs.copy()
 

@@ -43,7 +43,8 @@ class CompiledProgram:
         }
         outputs = ca.densify(ca.vertcat(*self._emit(symbols)))
         outputs = outputs if self._callbacks else ca.cse(outputs)  # black boxes have a memory of their own
-        self._buffered = Buffered(ca.Function("model", [x, p], [outputs]))
+        calls_functions = any(op is Op.CALL or isinstance(data, Table) for op, _, data in program.instructions)
+        self._buffered = Buffered(ca.Function("model", [x, p], [outputs]), can_fail=calls_functions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CompiledProgram, (self._program,)

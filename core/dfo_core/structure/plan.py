@@ -162,4 +162,5 @@ class Plan:
         self.enforced: Mask = np.array(enforced, dtype=bool)
         self.linear_sources: Indices = np.array([entry for entry, _ in linear], dtype=int)
         self.linear = LinearRows([form for _, form in linear], compiler)
-        self.compiled = compiler(Program([as_node(output) for output in (*pieces, *outputs)]))
+        program = Program([as_node(output) for output in (*pieces, *outputs)])
+        self.compiled, self.has_black_boxes = compiler(program), any(op is Op.CALL for op, _, _ in program.instructions)

@@ -24,15 +24,24 @@ _Report = TypeVar("_Report", bound=Progress)
 class _Evaluate:
     def __init__(self, compiled: Compiled, parameters: Vector, pieces: int) -> None:
         self._compiled, self._parameters, self._pieces = compiled, parameters, pieces
-        self._memory = Memory()
 
     def __call__(self, x: Vector) -> tuple[Vector, Vector]:
+        outputs = self._compiled(x, self._parameters)
+        return outputs[: self._pieces], outputs[self._pieces :]
+
+
+class _Remembering:
+    """Gives the black boxes of a compiled model the memory of one solve."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled, self._memory = compiled, Memory()
+
+    def __call__(self, x: Vector, parameters: Vector) -> Vector:
         token = current_memory.set(self._memory)
         try:
-            outputs = self._compiled(x, self._parameters)
+            return self._compiled(x, parameters)
         finally:
             current_memory.reset(token)
-        return outputs[: self._pieces], outputs[self._pieces :]
 
 
 class Reduced:
@@ -57,8 +66,9 @@ class Reduced:
             maximise=whole.description.maximise,
         )
         rows = scipy.optimize.LinearConstraint(matrix, lower[linear] - constants, upper[linear] - constants)
+        compiled = _Remembering(plan.compiled) if plan.has_black_boxes else plan.compiled
         return Problem(
-            _Evaluate(plan.compiled, self._parameters, plan.pieces),
+            _Evaluate(compiled, self._parameters, plan.pieces),
             whole.x0[searched],
             (lower[whole.m + searched], upper[whole.m + searched]),
             (np.where(plan.enforced, lower[sources], -np.inf), np.where(plan.enforced, upper[sources], np.inf)),

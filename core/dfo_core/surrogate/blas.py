@@ -1,17 +1,17 @@
-"""One BLAS thread for our own algebra, whose matrices are too small to gain from more and lose much by them."""
+"""One BLAS thread for our own algebra, whose matrices are too small to gain from more and lose much by them.
+
+No matrix is small enough to do without: OpenBLAS wakes its threads for a triangular solve of any size.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import threadpoolctl
 
 from dfo_core.process_wide import ProcessWide
-
-_TOO_SMALL_FOR_THREADS = 6  # variables; BLAS keeps such matrices on one thread by itself
 
 
 @functools.cache
@@ -31,10 +31,4 @@ def _limit() -> Callable[[], None]:
     return restore
 
 
-_limited = ProcessWide(_limit)
-_UNCHANGED = nullcontext()
-
-
-def one_thread(variables: int) -> AbstractContextManager[None]:
-    """Never around user code, which may want all its threads."""
-    return _limited if variables > _TOO_SMALL_FOR_THREADS else _UNCHANGED
+one_thread = ProcessWide(_limit)  # never around user code, which may want all its threads

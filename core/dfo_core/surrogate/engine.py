@@ -8,7 +8,6 @@ import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.surrogate.blas import one_thread
 from dfo_core.surrogate.frame import Frame
 from dfo_core.surrogate.judge import Judge
 from dfo_core.surrogate.subproblem import Step
@@ -44,7 +43,6 @@ class Engine:
         self.proposal: Proposal | None = None
         self.converged = False
         self._mark, self._marked_at = centre, oracle.nfev
-        self.algebra = one_thread(oracle.space.n)
 
     def is_crawling(self, stencils: float) -> bool:
         """Whether that many times n + 1 evaluations have gone by without a real fall in value or violation."""

@@ -10,6 +10,7 @@ import numpy as np
 from dfo_core.arrays import Matrix
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate
+from dfo_core.surrogate.blas import one_thread
 from dfo_core.surrogate.engine import Engine, Proposal
 from dfo_core.surrogate.judge import Judge
 from dfo_core.surrogate.noise import Precision
@@ -54,7 +55,7 @@ class QuasiNewton(Engine):
     def run(self) -> Iterator[Iterate]:
         """It yields with a fresh proposal, so that the caller may judge whether that is worth its cost."""
         while self.radius > 0.1 * self._precision.step and self.frame.distance(self.centre.z) < _FARTHEST:
-            with self.algebra:
+            with one_thread:
                 region = self.frame.region(self.centre.z, self.radius, self.move_integers)
                 self.proposal = proposal = self.model.propose(self.judge, region)
             if proposal is None or self.is_crawling(25 + self.oracle.space.n):  # kinks may take n null steps

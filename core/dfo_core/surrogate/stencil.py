@@ -9,6 +9,7 @@ import numpy as np
 from dfo_core.arrays import Indices, Matrix, Vector
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.reduction.space import Space
+from dfo_core.surrogate.blas import one_thread
 
 _RETRIES = (-1.0, 0.5, -0.5, 0.2, -0.2)  # what a failed arm is multiplied by, in turn
 
@@ -70,7 +71,8 @@ def slopes_at(oracle: Oracle, centre: Point, widths: Vector, variables: Indices)
         changes = np.array([point.outputs for _, point in found]) - centre.outputs
         if len(oracle.space.limits):
             lengths = np.abs(arms).max(axis=1, keepdims=True) + 1e-300
-            slopes[:, columns] = np.linalg.lstsq(arms / lengths, changes / lengths)[0].T
+            with one_thread:
+                slopes[:, columns] = np.linalg.lstsq(arms / lengths, changes / lengths)[0].T
         else:
             lengths = arms.diagonal()
             slopes[:, columns] = changes.T / np.where(lengths == 0, np.inf, lengths)

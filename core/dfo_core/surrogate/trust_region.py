@@ -9,6 +9,7 @@ import numpy as np
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate
+from dfo_core.surrogate.blas import one_thread
 from dfo_core.surrogate.curvature import active_normals, convexified, is_convex
 from dfo_core.surrogate.engine import Engine, Proposal
 from dfo_core.surrogate.frame import Frame
@@ -40,7 +41,7 @@ class TrustRegion(Engine):
         self._learn(stencil(self.oracle, self.centre, self.frame.widths(self.radius), np.arange(self.oracle.space.n)))
         setbacks, recent_radius = 0.0, 0.0
         while not self.converged and self.radius > max(self._least_radius, _STEEPEST_FALL * recent_radius):
-            with self.algebra:
+            with one_thread:
                 self.proposal = proposal = self._propose()
             if proposal is None or setbacks > _MOST_SETBACKS or self.is_crawling(20):
                 return
@@ -79,7 +80,7 @@ class TrustRegion(Engine):
         elif trial.failed:
             self.radius = max(0.92 * self.radius if self._frontier.in_force else 0.5 * length, 0.2 * self.radius)
         else:
-            with self.algebra:
+            with one_thread:
                 self._model.fit(self.centre, self.radius)
             filled = self._fill_blind_spot()
             self.radius = max(0.8 * length, 0.5 * self.radius) if filled else max(0.5 * length, 0.2 * self.radius)
@@ -103,7 +104,7 @@ class TrustRegion(Engine):
         return [self.frame.moved(z, arm * direction) for direction in np.concatenate((directions, -directions))[:count]]
 
     def _blind_spots(self) -> tuple[Vector, Matrix]:
-        with self.algebra:
+        with one_thread:
             return self._model.blind_spots()
 
     def _learn(self, points: list[Point], move: bool = False) -> None:
