@@ -49,7 +49,8 @@ def test_an_adapter_reaches_the_core_through_two_doors(adapter):
 
 
 @pytest.mark.parametrize(
-    ("package", "absent"), [("pyomo_dfo", "casadi"), ("casadi_dfo", "pyomo"), ("dfo_core", "matplotlib")]
+    ("package", "absent"),
+    [("pyomo_dfo", "casadi"), ("casadi_dfo", "pyomo"), ("dfo_core", "matplotlib"), ("dfo_core", "scipy.linalg")],
 )
 def test_importing_one_package_does_not_load_another(package, absent):
     code = f"import sys, {package}; print({absent!r} in sys.modules)"

@@ -6,6 +6,7 @@ No matrix is small enough to do without: OpenBLAS wakes its threads for a triang
 from __future__ import annotations
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from dfo_core.process_wide import ProcessWide
 
 @functools.cache
 def _libraries() -> list[Any]:
+    importlib.import_module("scipy.linalg")  # it brings a BLAS of its own, and loads late so that workers start fast
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 

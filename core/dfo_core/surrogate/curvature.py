@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from dfo_core.arrays import Matrix, Vector
 
@@ -11,7 +11,7 @@ _REFLECTED = 0.1  # the share of a negative curvature that comes back as positiv
 
 
 def is_convex(hessian: Matrix) -> bool:
-    return not lapack.dpotrf(hessian)[1] or not hessian.any()
+    return not scipy.linalg.lapack.dpotrf(hessian)[1] or not hessian.any()
 
 
 def convexified(hessian: Matrix, normals: Matrix) -> Matrix:
@@ -19,11 +19,11 @@ def convexified(hessian: Matrix, normals: Matrix) -> Matrix:
     if len(normals):
         gram = normals @ normals.T
         gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-8) + 1e-200  # the normals may be dependent
-        across = normals.T @ lapack.dgesv(gram, normals)[2]
+        across = normals.T @ scipy.linalg.lapack.dgesv(gram, normals)[2]
         mixed = across @ hessian
         mixed -= mixed @ across
         hessian = hessian - mixed - mixed.T
-    values, vectors, _ = lapack.dsyevd(hessian)
+    values, vectors, _ = scipy.linalg.lapack.dsyevd(hessian)
     return (vectors * np.maximum(values, -_REFLECTED * values)) @ vectors.T
 
 

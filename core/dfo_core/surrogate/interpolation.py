@@ -8,7 +8,7 @@ therefore fade without a rule for replacing them, and the posterior variance tel
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.reduction.oracle import Point
@@ -77,15 +77,15 @@ class Interpolation:
         system = _system(offsets, directions, squares, radius)
         system[:p, p:] = linear * radius
         system[p:, :p] = system[:p, p:].T
-        self._factors, self._pivots, solution, _ = lapack.dgesv(system, misfit)
+        self._factors, self._pivots, solution, _ = scipy.linalg.lapack.dgesv(system, misfit)
         self.slopes += radius * solution[p:].T
         flat += solution[:p].T @ quadratic
 
     def blind_spots(self) -> tuple[Vector, Matrix]:
         """Directions by falling uncertainty of the slopes along them. A stencil at the radius leaves ½."""
         n, size = len(self._unit), len(self._pivots)
-        inverse, _ = lapack.dgetrs(self._factors, self._pivots, np.eye(size, n, n - size))
-        variances, directions, _ = lapack.dsyevd(inverse[-n:])
+        inverse, _ = scipy.linalg.lapack.dgetrs(self._factors, self._pivots, np.eye(size, n, n - size))
+        variances, directions, _ = scipy.linalg.lapack.dsyevd(inverse[-n:])
         return np.sqrt(np.abs(variances)), directions.T
 
 
