@@ -19,6 +19,7 @@ _STEP_TOL = 1e-6
 _FIRST_RADIUS = 0.4
 _DESCENTS, _DESCENTS_AMONG_INTEGERS = 3, 5  # in vain, before a run without certainty ends
 _GUARD_STENCILS = 20  # what the paper's searches may spend without progress, in units of n + 1 evaluations
+_TOO_COARSE_TO_SEARCH, _TOO_COARSE_TO_END = 1e-3, 0.1  # a variable's value over its size
 _SMALL_LATTICE = 1100  # points; so few are searched to the end
 
 
@@ -29,6 +30,14 @@ class Alternation:
         self._surrogate = Surrogate(oracle, options.noise, self._step_tol, random)
 
     def run(self, point: Point) -> Iterator[Iterate]:
+        yield from self._alternate(point)
+        yield from self._refine(self._oracle.best())
+
+    def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
+        estimates = self._surrogate.multipliers(self._oracle.space.from_user(x))
+        return estimates and self._oracle.user_multipliers(*estimates)
+
+    def _alternate(self, point: Point) -> Iterator[Iterate]:
         """Ends when the paper's searches find nothing at a smooth optimum, or else after fresh descents in vain."""
         integers = self._oracle.space.integer.any()
         radius, in_vain = _FIRST_RADIUS, 0
@@ -37,7 +46,7 @@ class Alternation:
             before = self._oracle.best()
             yield from self._surrogate.descend(point, radius, in_vain)
             point, radius = self._oracle.best(), _FIRST_RADIUS * 0.25 ** self._random.random()
-            if ((factors := outgrown_sizes(self._oracle.space, point.z)) != 1).any():
+            if ((factors := outgrown_sizes(self._oracle.space, point.z, _TOO_COARSE_TO_SEARCH)) != 1).any():
                 point = self._rescale(point, factors)
                 continue
             in_vain = 0 if self._is_progress(point, before) else in_vain + 1
@@ -49,9 +58,12 @@ class Alternation:
             elif integers and in_vain:  # a lattice has many shallow minima, so begin a little way off
                 point = self._kicked(point, 0.7 * in_vain)
 
-    def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
-        estimates = self._surrogate.multipliers(self._oracle.space.from_user(x))
-        return estimates and self._oracle.user_multipliers(*estimates)
+    def _refine(self, point: Point) -> Iterator[Iterate]:
+        """Wide bounds or a far start must not cost the answer its digits: descend once more, in its own sizes."""
+        factors = outgrown_sizes(self._oracle.space, point.z, 1.0)
+        if factors.min() < _TOO_COARSE_TO_END:
+            point = self._rescale(point, factors)
+            yield from self._surrogate.descend(point, min(100 * self._step_tol / factors.min(), _FIRST_RADIUS), 0)
 
     def _rescale(self, point: Point, factors: Vector) -> Point:
         if (factors != 1).any():

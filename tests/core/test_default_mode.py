@@ -157,6 +157,20 @@ def test_a_start_that_is_far_too_large(start):
     assert ((values - 1) / sizes >= -1e-9).all() and ((values - 1) / sizes)[:, 1].max() <= 1e-9
 
 
+@pytest.mark.parametrize("width", [300, 1000, 3000])
+@pytest.mark.parametrize("start", [0, 0.7])
+@pytest.mark.parametrize("optimum", [[4.9], [-0.6, 8.1]])
+def test_wide_bounds_cost_the_answer_no_digits(width, start, optimum):
+    x0 = np.full(len(optimum), start * width)
+    result = solve(Problem(lambda x: 1 + np.abs(x - optimum).max(), x0, (-width, 2 * width)))
+    assert result.success and result.x == pytest.approx(optimum, rel=1e-5, abs=1e-5)
+
+
+def test_multipliers_outlast_a_change_of_sizes():
+    result = solve(Problem(lambda x: (x.sum(), [x @ x]), [0, 0], (-500, 500), at_most(8)))
+    assert result.x == pytest.approx([-2, -2], abs=1e-5) and result.multipliers == pytest.approx([0.25], abs=1e-5)
+
+
 def test_a_crawl_towards_a_degenerate_constraint_ends():
     def evaluate(x):
         return x[0], [(x[0] - 3) ** 2 - 50 * (1 - x[1]), x[0] * math.log(x[0]) + 5 - 50 * x[1]]

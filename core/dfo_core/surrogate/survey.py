@@ -15,11 +15,11 @@ _SWAMPING, _SMALL = 50.0, 0.05
 _ROUNDS = 4
 
 
-def outgrown_sizes(space: Space, z: Vector) -> Vector:
-    """A factor on each size. It is below one where a variable has ended far below a large start, away from bounds."""
+def outgrown_sizes(space: Space, z: Vector, share: float) -> Vector:
+    """A factor on each size. It is below one where a variable has ended below that `share` of it, away from bounds."""
     fitting = np.maximum(np.abs(z), 1 / space.sizes)
     free = (space.lower < z) & (z < space.upper) & ~space.scale_is_given
-    return np.where(free & (fitting < 1e-3), fitting, 1.0)
+    return np.where(free & (fitting < share), fitting, 1.0)
 
 
 def size_corrections(oracle: Oracle, centre: Point, radius: float, first: bool) -> Vector:
