@@ -28,14 +28,15 @@ class Alternation:
         self._oracle, self._options, self._random, self._algorithm = oracle, options, random, algorithm
         self._step_tol = options.step_tol or _STEP_TOL
         self._surrogate = Surrogate(oracle, options.noise, self._step_tol, random)
+        self._unrefined: Surrogate | None = None  # its multipliers stand: the last descent may be cut short
 
     def run(self, point: Point) -> Iterator[Iterate]:
         yield from self._alternate(point)
         yield from self._refine(self._oracle.best())
 
     def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
-        estimates = self._surrogate.multipliers(self._oracle.space.from_user(x))
-        return estimates and self._oracle.user_multipliers(*estimates)
+        settled = self._unrefined.multipliers(x) if self._unrefined else None
+        return settled or self._surrogate.multipliers(x)
 
     def _alternate(self, point: Point) -> Iterator[Iterate]:
         """Ends when the paper's searches find nothing at a smooth optimum, or else after fresh descents in vain."""
@@ -62,8 +63,10 @@ class Alternation:
         """Wide bounds or a far start must not cost the answer its digits: descend once more, in its own sizes."""
         factors = outgrown_sizes(self._oracle.space, point.z, 1.0)
         if factors.min() < _TOO_COARSE_TO_END:
+            self._unrefined = self._surrogate
             point = self._rescale(point, factors)
-            yield from self._surrogate.descend(point, min(100 * self._step_tol / factors.min(), _FIRST_RADIUS), 0)
+            radius = 100 * self._step_tol / factors.min()  # well beyond the error that the old sizes left
+            yield from self._surrogate.descend(point, min(radius, _FIRST_RADIUS), 0)
 
     def _rescale(self, point: Point, factors: Vector) -> Point:
         if (factors != 1).any():

@@ -171,6 +171,13 @@ def test_multipliers_outlast_a_change_of_sizes():
     assert result.x == pytest.approx([-2, -2], abs=1e-5) and result.multipliers == pytest.approx([0.25], abs=1e-5)
 
 
+def test_multipliers_outlast_a_budget_that_ends_after_the_change_of_sizes():
+    problem = Problem(lambda x: (x.sum(), [x @ x]), [0, 0], (-500, 500), at_most(8))
+    whole = solve(problem).nfev
+    for short in range(1, 12):
+        assert solve(problem, max_evals=whole - short).multipliers == pytest.approx([0.25], abs=1e-4)
+
+
 def test_a_crawl_towards_a_degenerate_constraint_ends():
     def evaluate(x):
         return x[0], [(x[0] - 3) ** 2 - 50 * (1 - x[1]), x[0] * math.log(x[0]) + 5 - 50 * x[1]]

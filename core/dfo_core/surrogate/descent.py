@@ -50,12 +50,12 @@ class Surrogate:
             if narrow.converged and not narrow.model.kinks and self.noise < 1e-9:
                 self.smooth_optimum = narrow.centre
 
-    def multipliers(self, z: Vector) -> tuple[Vector, Vector, Vector] | None:
-        """Of the constraints, bounds and rows: the latest estimate that was made close to `z`."""
-        close = max(1e-3, self._precision().width)
+    def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
+        """Of the user's constraints, bounds and rows: the latest estimate that was made close to the user's `x`."""
+        z, close = self._oracle.space.from_user(x), max(1e-3, self._precision().width)
         for proposal in reversed(self._estimates):
             if (np.abs(proposal.centre.z - z) / proposal.frame.unit).max() <= close:
-                return proposal.in_space()
+                return self._oracle.user_multipliers(*proposal.in_space())
         return None
 
     def _precision(self) -> Precision:
