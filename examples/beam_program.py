@@ -5,6 +5,8 @@ import sys
 import time
 from pathlib import Path
 
+if len(sys.argv) != 3:
+    sys.exit("This is the simulator of external_program.py: run that, or give an input and an output file.")
 width, height = json.loads(Path(sys.argv[1]).read_text())
 if height > 3.2 * width:
     time.sleep(3600)  # the mesher hangs on slender sections

@@ -33,3 +33,8 @@ def test_an_example_prints_its_answer(name, tmp_path):
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert re.search(ANSWERS[name], run.stdout, re.S), run.stdout
     assert (name == "filter_design") == (tmp_path / "filter.png").exists()
+
+
+def test_the_external_program_alone_points_to_its_example():
+    run = subprocess.run([sys.executable, EXAMPLES / "beam_program.py"], capture_output=True, text=True, check=False)
+    assert run.returncode == 1 and "external_program.py: run that" in run.stderr
