@@ -14,7 +14,7 @@ import casadi_dfo
 import pyomo_dfo
 from dfo_core import Problem, solve
 from dfo_core.evaluation.runners import Here
-from dfo_core.models.process import Data, Process
+from dfo_core.surrogate.process import Data, Process
 from interfaces import INTERFACES, Task
 from support import Recorded, at_most
 

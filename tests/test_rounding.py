@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, minimize, minimize_scalar
 import casadi_dfo
 import pyomo_dfo
 from dfo_core import Problem, solve
-from dfo_core.composite.digits import Digits
+from dfo_core.digits import Digits
 from support import solve_pyomo
 
 KELVIN = np.linspace(290, 370, 12)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfo_core.arrays import Vector
+from dfo_core.evaluation.allowance import check_spending
 from dfo_core.evaluation.evaluator import Evaluator
 from dfo_core.methods.table import choose
 from dfo_core.options import Options
@@ -14,7 +15,6 @@ from dfo_core.problem import Problem
 from dfo_core.reduction.oracle import Oracle
 from dfo_core.reduction.sizes import typical_sizes
 from dfo_core.reduction.space import Space
-from dfo_core.strategy.allowance import check_spending
 from dfo_core.strategy.driver import Driver
 
 EVALUATIONS_PER_VARIABLE = 1000  # the default budget, for each variable and one more

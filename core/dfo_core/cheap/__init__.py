@@ -1,1 +1,1 @@
-"""The cheap problem: the formulas around fits of the black boxes, solved on differences of their values."""
+"""The problem problem: the formulas around fits of the black boxes, solved on differences of their values."""

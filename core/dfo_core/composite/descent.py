@@ -1,6 +1,6 @@
 """A trust region on the black boxes' inputs. Each step solves the formulas around the fits (Eason and Biegler, 2016).
 
-The true boxes run only to test such a step, and to settle slopes that the samples leave in doubt.
+The true boxes run only to test such a step, and to settle gradients that the samples leave in doubt.
 """
 
 from __future__ import annotations
@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.cheap.functions import State
-from dfo_core.cheap.merit import Merit
-from dfo_core.cheap.newton import Newton
-from dfo_core.cheap.solver import Cheap
-from dfo_core.cheap.tangent import Limits
 from dfo_core.composite.narrow import NarrowStencil
 from dfo_core.composite.samples import ROUNDING, Samples
+from dfo_core.lifted.functions import State
+from dfo_core.lifted.linearisation import Limits
+from dfo_core.lifted.merit import Merit
+from dfo_core.lifted.sqp import Sqp
+from dfo_core.lifted.surrogate_problem import SurrogateProblem
 
 _FIRST_RADIUS, _FIRST_ARM = 0.3, 0.01  # in units
 _POOR, _GOOD = 0.1, 0.7  # ratios of the gain to the promise
 _OVERSTATED = 1.5  # a larger ratio shows that the fits' curvature is too high, and has kept the step short
 _WILD_RATIO, _WILD_LOSS = 1e3, 10.0  # a trial that loses so many promises and merits would spoil the fits
-_BLIND = 2.0  # a doubt of a slope, in step lengths, that is worth an evaluation after a poor step
+_BLIND = 2.0  # a doubt of a gradient, in step lengths, that is worth an evaluation after a poor step
 _NEGLIGIBLE, _SMALL = 1e-8, 1e-6  # promises, as shares of |f|
 _REAL = 1e-3  # a gain between two verdicts, as a share of |f|; with less, the search is crawling along a kink
 _VANISHED = 1e-12  # of the first objective, or of one: for an optimum of zero
@@ -38,13 +38,13 @@ _INSIDE, _HOPE = 0.8, 3.0  # a step within this share of the radius promises at 
 _CLEAR = 10.0  # times the noise: a promise that is worth a sample
 _DEVIATIONS = 3.0  # of the noise, by which a step may miss a row
 _INNER_ITERATIONS = 20
-_INNER_SHARE = 1e-2  # the cheap problem is solved until it has only this share of its gain left to give
+_INNER_SHARE = 1e-2  # the problem problem is solved until it has only this share of its gain left to give
 
 
 class Step(NamedTuple):
     state: State  # on the fits
     merit: Merit
-    promise: float
+    predicted_reduction: float
     length: float  # over the boxes' inputs, in units
 
 
@@ -63,21 +63,27 @@ class ObjectiveSize:
 
 
 class Descent:
-    """`centre` is a true point. `newton` is the latest solve of the cheap problem, and has the multipliers."""
+    """`centre` is a true point. `sqp` is the latest solve of the problem problem, and has the multipliers."""
 
     def __init__(
-        self, cheap: Cheap, samples: Samples, centre: State, size: ObjectiveSize, step_tol: float, width: int
+        self,
+        problem: SurrogateProblem,
+        samples: Samples,
+        centre: State,
+        size: ObjectiveSize,
+        step_tol: float,
+        width: int,
     ) -> None:
         """`width` points are evaluated at a time."""
-        self._cheap, self._samples, self._step_tol, self._width = cheap, samples, step_tol, width
+        self._problem, self._samples, self._step_tol, self._width = problem, samples, step_tol, width
         self._size = size
-        self._limits, self._inputs = cheap.limits, cheap.functions.layout.inputs
-        self._stencil = NarrowStencil(samples, cheap.linear_rows)
+        self._limits, self._inputs = problem.limits, problem.functions.layout.inputs
+        self._stencil = NarrowStencil(samples, problem.linear_rows)
         self.centre, self.radius = centre, _FIRST_RADIUS
         self._scale = _FIRST_ARM  # the finest at which the samples are meant to be trusted
         self._largest = abs(centre.f)
         self._setbacks = 0.0
-        self.newton = cheap.newton(centre, samples.units)
+        self.sqp = problem.sqp(centre, samples.units)
 
     def run(self, to_beat: float | None) -> Generator[float, None, bool]:
         """Returns whether the centre has passed the verdict; or, given an f `to_beat`, whether it has settled."""
@@ -103,21 +109,21 @@ class Descent:
     @property
     def is_feasible(self) -> bool:
         """As far as the noise lets a step aim."""
-        cheap, centre = self._cheap, self.centre
-        if cheap.is_feasible(centre):
+        problem, centre = self._problem, self.centre
+        if problem.is_feasible(centre):
             return True
         if self._samples.noise <= ROUNDING:
             return False
-        allowed = cheap.tolerance + self._noise_in_rows(self._samples.errors(centre))
-        return bool((self.newton.excess(centre) <= allowed).all())
+        allowed = problem.tolerance + self._noise_in_rows(self._samples.errors(centre))
+        return bool((self.sqp.excess(centre) <= allowed).all())
 
     def _cannot_reach(self, f: float, step: Step) -> bool:
         is_free = step.length < _INSIDE * self.radius and not step.merit.restoring
-        return is_free and step.merit(self.centre) - _HOPE * step.promise > f
+        return is_free and step.merit(self.centre) - _HOPE * step.predicted_reduction > f
 
     def _has_gained_since(self, earlier: State) -> bool:
-        if not self._cheap.is_feasible(earlier):
-            return self._cheap.violation(self.centre) < 0.5 * self._cheap.violation(earlier)
+        if not self._problem.is_feasible(earlier):
+            return self._problem.violation(self.centre) < 0.5 * self._problem.violation(earlier)
         return self.centre.f < earlier.f - self._least_gain(_REAL)
 
     def _least_gain(self, share: float) -> float:
@@ -125,29 +131,31 @@ class Descent:
 
     def _is_last(self, step: Step, share: float) -> bool:
         if not self.is_feasible:
-            return step.promise <= 0 or (step.merit.restoring and step.promise < _SMALL * step.merit(self.centre))
-        return step.promise <= max(self._least_gain(share), self._noise_in_merit())
+            return step.predicted_reduction <= 0 or (
+                step.merit.restoring and step.predicted_reduction < _SMALL * step.merit(self.centre)
+            )
+        return step.predicted_reduction <= max(self._least_gain(share), self._noise_in_merit())
 
     def _noise_in_merit(self) -> float:
         """In f and in the rows, with what a step promises for removing an excess that is only noise."""
         if self._samples.noise <= ROUNDING:
             return 0.0
-        newton, errors = self.newton, self._samples.errors(self.centre)
-        in_rows = newton.merit.weights @ np.minimum(newton.excess(self.centre), self._noise_in_rows(errors))
-        return float(np.linalg.norm(newton.tangent.adjoints(newton.multipliers) * errors) + in_rows)
+        sqp, errors = self.sqp, self._samples.errors(self.centre)
+        in_rows = sqp.merit.weights @ np.minimum(sqp.excess(self.centre), self._noise_in_rows(errors))
+        return float(np.linalg.norm(sqp.linearisation.adjoints(sqp.multipliers) * errors) + in_rows)
 
     def _noise_in_rows(self, errors: Vector) -> Vector:
-        return _DEVIATIONS * self.newton.tangent.row_errors(errors)
+        return _DEVIATIONS * self.sqp.linearisation.row_errors(errors)
 
     def _survey(self) -> None:
         self._refit()
-        for _ in range(3):  # one box may receive another's outputs, whose slopes come first
+        for _ in range(3):  # one box may receive another's outputs, whose gradients come first
             if not self._sample(_FIRST_ARM, 1.0) and not self._samples.enlarge_faint_units(self.centre):
                 return
             self._samples.enlarge_faint_units(self.centre)
 
     def _advances(self, step: Step) -> bool:
-        """Try the step, and adapt the radius. False where steps fail that call for the verdict's slopes instead."""
+        """Try the step, and adapt the radius. False where steps fail that call for the verdict's gradients instead."""
         was_small = self._is_last(step, _SMALL) or (step.length < self._step_tol and self.is_feasible)
         ratio = self._try(step)
         self._setbacks = self._setbacks + 1 if ratio < _POOR else 0.7 * self._setbacks
@@ -167,7 +175,7 @@ class Descent:
         return self._setbacks < _MOST_SETBACKS
 
     def _verdict(self, in_doubt: bool) -> bool | None:
-        """On slopes from a narrow stencil, the formulas must promise no more. None means that the search goes on."""
+        """On gradients from a narrow stencil, the formulas must promise no more. None means that the search goes on."""
         if not self._stencil.settles_slopes(self.centre, in_doubt):
             return False
         if self._samples.enlarge_weak_units(self.centre):
@@ -177,7 +185,7 @@ class Descent:
         if self._samples.noise > ROUNDING:
             self._sample_along_the_slopes()
         step = self._propose(to_the_end=True)
-        solved, feasible = self.newton, self.is_feasible
+        solved, feasible = self.sqp, self.is_feasible
         if not self._is_last(step, _SMALL) and (step.length > self._step_tol or not feasible):
             return None
         held = np.zeros(len(step.state.v), bool)
@@ -187,29 +195,29 @@ class Descent:
         if feasible and not self._is_last(step, 1e-4 * _SMALL):  # the last digits, and a test of the curvature
             was_small, ratio = self._is_last(step, _SMALL), self._try(step)
             self._refit()
-            is_clear = step.promise > self._noise_in_merit()
+            is_clear = step.predicted_reduction > self._noise_in_merit()
             held_back = ratio > _OVERSTATED or (ratio > _POOR and (step.length > 0.9 * self.radius or not was_small))
             if (is_clear and held_back) or not self.is_feasible:
                 self.radius = max(self.radius, 2 * step.length)
                 return None
         if self._gains_across():
             return None
-        other = self._cheap.within(self._region(_ESCAPE_RADIUS)).escape(solved, self._samples.units)
+        other = self._problem.within(self._region(_ESCAPE_RADIUS)).escape(solved, self._samples.units)
         escape = None if other is None else self._step_to(other)
         if escape is not None and self._try(escape) > _POOR:
             self.radius = max(self.radius, escape.length)
             self._refit()
             return None
-        return feasible and solved.converged and solved.tangent.is_smooth
+        return feasible and solved.converged and solved.linearisation.is_smooth
 
     def _sample_along_the_slopes(self) -> None:
-        """Under noise, a false curvature may cancel a promise. So measure it where the slopes alone would lead."""
+        """Under noise, a false curvature may cancel a promise. So measure it where the gradients alone would lead."""
         samples, radius = self._samples, self.radius
         for fit in samples.fits.each:
             fit.hessians[:] = 0.0
         self.radius = max(radius, _ESCAPE_RADIUS)
         step = self._propose(to_the_end=True)
-        if step.promise > _CLEAR * self._noise_in_merit():
+        if step.predicted_reduction > _CLEAR * self._noise_in_merit():
             for state in filter(None, samples.evaluate([step.state.v])):
                 samples.add(state)
         else:
@@ -217,14 +225,14 @@ class Descent:
         samples.refit(self.centre, self._scale, afresh=True)
 
     def _gains_across(self) -> bool:
-        """Where inputs have no slope, as in a product of zeros, only a step in several at once shows a saddle."""
-        samples, rows = self._samples, self._cheap.linear_rows
+        """Where inputs have no gradient, as in a product of zeros, only a step in several at once shows a saddle."""
+        samples, rows = self._samples, self._problem.linear_rows
         states = samples.taken_at(samples.diagonals(self.centre, rows, _ESCAPE_RADIUS), self.centre, rows)
         if not states:
             return False
         for state in states:
             samples.add(state)
-        best = min(filter(self._cheap.is_feasible, states), key=lambda state: state.f, default=self.centre)
+        best = min(filter(self._problem.is_feasible, states), key=lambda state: state.f, default=self.centre)
         gains = best.f < self.centre.f - self._least_gain(_SMALL)
         if gains:
             self.centre, self.radius, self._scale = best, max(self.radius, _ESCAPE_RADIUS), _FIRST_ARM
@@ -238,7 +246,7 @@ class Descent:
     def _sample(self, arm: float, doubt: float, most: float = math.inf) -> bool:
         samples, self._scale = self._samples, min(self._scale, arm)
         self._refit()
-        rows = self._cheap.linear_rows
+        rows = self._problem.linear_rows
         states = samples.taken_at(samples.probes(self.centre, rows, arm, doubt, most), self.centre, rows)
         for state in states:
             samples.add(state)
@@ -257,24 +265,24 @@ class Descent:
         centre = self.centre
         self._samples.balance_units(centre)
         self._samples.read_digits(centre)
-        newton = self._cheap.within(self._region(self.radius)).newton(centre, self._samples.units)
-        newton.inherit(self.newton)
-        newton.vanished = 1e-2 * self._least_gain(0.0)
-        self.newton = newton
-        for _ in newton.run(5 * _INNER_ITERATIONS if to_the_end else _INNER_ITERATIONS):
-            merit, state = newton.merit, newton.state
+        sqp = self._problem.within(self._region(self.radius)).sqp(centre, self._samples.units)
+        sqp.inherit(self.sqp)
+        sqp.vanished = 1e-2 * self._least_gain(0.0)
+        self.sqp = sqp
+        for _ in sqp.run(5 * _INNER_ITERATIONS if to_the_end else _INNER_ITERATIONS):
+            merit, state = sqp.merit, sqp.state
             gained = merit(centre) - merit(state)
-            left = newton.promise if merit.restoring else max(newton.promise, merit(state) - state.f)
+            left = sqp.predicted_reduction if merit.restoring else max(sqp.predicted_reduction, merit(state) - state.f)
             if left < _INNER_SHARE * gained and gained > 10 * max(self._least_gain(_SMALL), self._noise_in_merit()):
                 break
-        return self._step_to(newton)
+        return self._step_to(sqp)
 
     def _moves(self, state: State) -> Vector:
         return np.abs(state.v - self.centre.v) / self._samples.units.at(self.centre.v)
 
-    def _step_to(self, newton: Newton) -> Step:
-        centre, state = self.centre, newton.state
-        merit = newton.merit.favouring(state.f - centre.f, newton.excess(centre), newton.excess(state))
+    def _step_to(self, sqp: Sqp) -> Step:
+        centre, state = self.centre, sqp.state
+        merit = sqp.merit.favouring(state.f - centre.f, sqp.excess(centre), sqp.excess(state))
         moves = self._moves(state)
         # What is left of a solver's tolerance must not make a new call of a box whose inputs stay.
         v = np.where(moves < 1e-12, centre.v, state.v)
@@ -287,21 +295,19 @@ class Descent:
         (trial,) = self._samples.evaluate([step.state.v])
         before = step.merit(self.centre)
         gain = before - step.merit(trial) if trial else -math.inf
-        if trial is None or -gain > max(_WILD_RATIO * step.promise, _WILD_LOSS * abs(before)):
+        if trial is None or -gain > max(_WILD_RATIO * step.predicted_reduction, _WILD_LOSS * abs(before)):
             return -math.inf
         self._samples.add(trial)
-        if gain < _POOR * step.promise:
+        if gain < _POOR * step.predicted_reduction:
             trial = self._corrected(step, trial) or trial
             gain = before - step.merit(trial)
-        newton = self.newton
-        if not step.merit.restoring and newton.first_ceiling.is_broken(
-            newton.excess(self.centre), newton.excess(trial)
-        ):
+        sqp = self.sqp
+        if not step.merit.restoring and sqp.first_ceiling.is_broken(sqp.excess(self.centre), sqp.excess(trial)):
             gain = min(gain, 0.0)
         if gain > 0:
             self.centre, self._scale = trial, max(self._scale, step.length)
             self._largest = max(self._largest, abs(trial.f))
-        return gain / max(step.promise, 1e-300)
+        return gain / max(step.predicted_reduction, 1e-300)
 
     def _corrected(self, step: Step, trial: State) -> State | None:
         """A second-order correction: where the fits' error has broken rows, a short step from the trial mends them.
@@ -309,16 +315,16 @@ class Descent:
         It is paid for only if the fits at the trial expect it to keep most of the promise.
         """
         merit, samples = step.merit, self._samples
-        if self._cheap.is_feasible(trial):
+        if self._problem.is_feasible(trial):
             return None
         samples.refit(trial, min(self.radius, self._scale))
-        newton = self._cheap.within(self._region(_CORRECTION * step.length, trial)).newton(trial, samples.units)
-        newton.inherit(self.newton)
-        for _ in newton.run(_CORRECTION_ITERATIONS):
+        sqp = self._problem.within(self._region(_CORRECTION * step.length, trial)).sqp(trial, samples.units)
+        sqp.inherit(self.sqp)
+        for _ in sqp.run(_CORRECTION_ITERATIONS):
             pass
-        if merit(self.centre) - merit(newton.state) < _KEPT_PROMISE * step.promise:
+        if merit(self.centre) - merit(sqp.state) < _KEPT_PROMISE * step.predicted_reduction:
             return None
-        (second,) = samples.evaluate([newton.state.v])
+        (second,) = samples.evaluate([sqp.state.v])
         if second is None:
             return None
         samples.add(second)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dfo_core.cheap.functions import State
-from dfo_core.cheap.linear_rows import LinearRows
-from dfo_core.composite.fit import Fit
 from dfo_core.composite.samples import Samples
+from dfo_core.lifted.functions import State
+from dfo_core.lifted.linear_rows import LinearRows
+from dfo_core.surrogate.fit import Fit
 
 _NARROWEST = 1e-6  # in units
 SURPRISE = 0.03  # of the expected change: a fit misses by less, unless there is noise

@@ -1,18 +1,18 @@
-"""The narrow stencil behind the verdict. It gives slopes that owe nothing to the search, and shows where none exist."""
+"""The narrow stencil behind the verdict. It gives gradients that owe nothing to the search, and shows where none exist."""
 
 from __future__ import annotations
 
-from dfo_core.cheap.functions import State
-from dfo_core.cheap.linear_rows import LinearRows
-from dfo_core.composite.fit import Fit
 from dfo_core.composite.gauge import MOST_NOISE, SURPRISE, Gauge
 from dfo_core.composite.samples import ROUNDING, Samples
+from dfo_core.lifted.functions import State
+from dfo_core.lifted.linear_rows import LinearRows
+from dfo_core.surrogate.fit import Fit
 
 _DOUBT = 10.0  # arms; a sample that is so near serves as well as a new one
 _SHORT = 100.0  # arms: the length over which a fit's curvature may excuse a miss
-_HARMLESS = 1e-11  # such a noise leaves one-sided slopes five digits
+_HARMLESS = 1e-11  # such a noise leaves one-sided gradients five digits
 _CROSSES_PER_INPUT = 3  # enough for all cross terms of seven inputs
-_SHARPEST = 3e3  # a curvature of this many slopes is that of a kink
+_SHARPEST = 3e3  # a curvature of this many gradients is that of a kink
 
 
 class NarrowStencil:
@@ -47,7 +47,7 @@ class NarrowStencil:
     def _spans_the_noise(self, centre: State) -> bool:
         """Refit on central differences and cross terms alone, at the cube root of the noise.
 
-        One-sided slopes keep only half of the few digits, which hides the fall of a narrow valley.
+        One-sided gradients keep only half of the few digits, which hides the fall of a narrow valley.
         """
         samples, rows = self._samples, self._rows
         arm = samples.noise ** (1 / 3)
@@ -68,7 +68,7 @@ class NarrowStencil:
         return len(states) == len(points)
 
     def _is_borne_out(self, centre: State) -> bool:
-        """Test the slopes on a new point. Those that rest on the search's samples may span a jump, or noise."""
+        """Test the gradients on a new point. Those that rest on the search's samples may span a jump, or noise."""
         samples = self._samples
         if self._is_all_new:
             return True
@@ -92,7 +92,7 @@ class NarrowStencil:
 
     def _is_sampled(self, centre: State) -> bool:
         samples, self._is_all_new = self._samples, False
-        for _ in range(3):  # one box may receive another's outputs, whose slopes come first
+        for _ in range(3):  # one box may receive another's outputs, whose gradients come first
             if samples.noise > MOST_NOISE:
                 return False
             arm = self.arm

@@ -1,4 +1,4 @@
-"""The last part of the verdict. A variable without effect may lie on a plateau, and slopes say nothing of its far end.
+"""The last part of the verdict. A variable without effect may lie on a plateau, and gradients say nothing of its far end.
 
 A clamp, a rate so high that its exponential has died away, and a factor of zero all make such plateaus.
 """
@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from dfo_core.arrays import Indices, Vector
-from dfo_core.cheap.functions import State
-from dfo_core.cheap.newton import Newton
-from dfo_core.cheap.solver import Cheap
+from dfo_core.lifted.functions import State
+from dfo_core.lifted.sqp import Sqp
+from dfo_core.lifted.surrogate_problem import SurrogateProblem
 
 _IDLE = 1e-4  # of the largest effect: a step of one unit that changes less has none
 _LEVEL = 1e-7  # of the same; a smaller change of the Lagrangian is neither a gain nor a loss
@@ -26,12 +26,17 @@ _MOST_ALONE = 20  # variables that are tried one at a time; all are also tried t
 
 
 class Plateaus:
-    """Around the end of a descent, with its last `newton`. `evaluate` gives a state with the true black boxes."""
+    """Around the end of a descent, with its last `sqp`. `evaluate` gives a state with the true black boxes."""
 
     def __init__(
-        self, cheap: Cheap, newton: Newton, centre: State, units: Vector, evaluate: Callable[[Vector], State | None]
+        self,
+        problem: SurrogateProblem,
+        sqp: Sqp,
+        centre: State,
+        units: Vector,
+        evaluate: Callable[[Vector], State | None],
     ) -> None:
-        self._cheap, self._newton, self._centre, self._units, self._evaluate = cheap, newton, centre, units, evaluate
+        self._problem, self._newton, self._centre, self._units, self._evaluate = problem, sqp, centre, units, evaluate
         self._level = 0.0
 
     def way_down(self, size: float, noise: float) -> State | None:
@@ -45,30 +50,32 @@ class Plateaus:
 
     def _idle_variables(self, size: float, noise: float) -> Indices:
         """Those that enter a nonlinear term or a kink, but move neither the Lagrangian nor an equality."""
-        tangent, rows = self._newton.tangent, self._newton.rows
+        linearisation, rows = self._newton.linearisation, self._newton.rows
         units, multipliers = self._units[rows.chosen], self._newton.multipliers
         if not len(units):
             return rows.chosen
-        slopes = abs(tangent.slopes)
+        gradients = abs(linearisation.jacobian)
         # A fit's curvature is left out, because samples from beyond the plateau may have shaped it.
-        curvatures = np.abs(tangent.hessian(multipliers, of_fits=False).diagonal())
-        effects = (np.abs(tangent.gradient) + slopes.T @ np.abs(multipliers) + 0.5 * curvatures * units) * units
-        own = ~self._cheap.functions.layout.is_computed[rows.chosen]
+        curvatures = np.abs(linearisation.hessian(multipliers, of_fits=False).diagonal())
+        effects = (
+            np.abs(linearisation.gradient) + gradients.T @ np.abs(multipliers) + 0.5 * curvatures * units
+        ) * units
+        own = ~self._problem.functions.layout.is_computed[rows.chosen]
         largest = max(effects[own].max(initial=0.0), size)
         self._level = max(_LEVEL, _SIGNIFICANT * noise) * largest
-        faint = max(_IDLE, _SIGNIFICANT * math.sqrt(noise))  # a slope has the root of the values' error
-        lengths = slopes @ units
+        faint = max(_IDLE, _SIGNIFICANT * math.sqrt(noise))  # a gradient has the root of the values' error
+        lengths = gradients @ units
         of_equalities = np.divide(rows.lower == rows.upper, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-        is_held = (slopes.T @ of_equalities) * units > faint
-        may_wake = tangent.is_curved | (slopes[rows.of_pieces].sum(axis=0) > 0)
+        is_held = (gradients.T @ of_equalities) * units > faint
+        may_wake = linearisation.is_curved | (gradients[rows.of_pieces].sum(axis=0) > 0)
         return rows.chosen[own & may_wake & ~is_held & (effects <= faint * largest)]
 
     def _directions(self, idle: Indices) -> Iterator[Vector]:
         """A product of zeros responds only when its factors move together."""
-        limits, v = self._cheap.limits, self._centre.v
+        limits, v = self._problem.limits, self._centre.v
         if len(idle) > 1:
             inwards = np.where(limits.upper - v >= v - limits.lower, 1.0, -1.0)[idle]
-            mixed = self._cheap.random.permutation(np.resize((1.0, -1.0), len(idle)))
+            mixed = self._problem.random.permutation(np.resize((1.0, -1.0), len(idle)))
             for signs in (inwards, mixed * inwards, -mixed * inwards, -inwards):
                 yield self._direction(idle, signs)
         for variable in idle[:_MOST_ALONE].tolist():
@@ -81,7 +88,7 @@ class Plateaus:
         return direction
 
     def _along(self, direction: Vector) -> State | None:
-        limits, v, moving = self._cheap.limits, self._centre.v, direction != 0
+        limits, v, moving = self._problem.limits, self._centre.v, direction != 0
         rooms = (np.where(direction > 0, limits.upper, limits.lower) - v)[moving] / direction[moving]
         reach = np.where(np.isfinite(rooms), rooms, _LONGEST_UNBOUNDED).max()
         level = 0.0
@@ -104,15 +111,15 @@ class Plateaus:
         return None
 
     def _look(self, step: Vector) -> tuple[State | None, float]:
-        """With the rise of the Lagrangian, which is that of f once other variables have mended the active rows.
+        """With the rise of the Lagrangian, which is that of f once other variables have restored the active rows.
 
         It is infinite where the model fails, or where a row breaks and nothing is gained.
         """
-        cheap, centre = self._cheap, self._centre
-        v = cheap.linear_rows.nearest(centre.v + step, self._units)
+        problem, centre = self._problem, self._centre
+        v = problem.linear_rows.nearest(centre.v + step, self._units)
         state = None if v is None else self._evaluate(v)
         if state is None:
             return None, math.inf
-        rise = state.f - centre.f + self._newton.price_of_mending(centre, state)
-        is_wall = abs(rise) <= self._level and cheap.breaks_an_inequality(state)
+        rise = state.f - centre.f + self._newton.price_of_restoring(centre, state)
+        is_wall = abs(rise) <= self._level and problem.breaks_an_inequality(state)
         return state, math.inf if is_wall else rise

@@ -10,18 +10,18 @@ import numpy as np
 
 from dfo_core.arrays import Mask, Vector
 from dfo_core.blas import one_thread
-from dfo_core.cheap.functions import Functions, State
-from dfo_core.cheap.linear_rows import LinearRows
-from dfo_core.cheap.tangent import Rows, Tangent
 from dfo_core.cheap.units import FORMALITY, Units
-from dfo_core.composite.fit import Fits
-from dfo_core.composite.probes import Probes
+from dfo_core.lifted.functions import Functions, State
+from dfo_core.lifted.linear_rows import LinearRows
+from dfo_core.lifted.linearisation import Linearisation, Rows
+from dfo_core.surrogate.fit import Fits
+from dfo_core.surrogate.geometry import Probes
 
 Evaluate: TypeAlias = Callable[[Sequence[Vector]], list[State | None]]
 
 _FLOOR = 0.1  # an input's unit follows its value down to this share of its start
 _LEAST_FACTOR = 0.03  # and is at least this share of its value, however strongly the outputs respond
-_RESPONSE_MEMORY = 0.9  # a slope passes through zero now and then, and that says nothing of a size
+_RESPONSE_MEMORY = 0.9  # a gradient passes through zero now and then, and that says nothing of a size
 _FAINT, _CLEAR = 1e-5, 1e-2  # responses to a step of one unit, beside the outputs' own size
 _RESIDUE = 1e-9  # of an ordinary unit; a smaller start may be what rounding or a projection has left of zero
 _WIDENING = 100.0  # of a unit that has proved too small; a few such steps cover any start
@@ -99,7 +99,7 @@ class Samples:
         return explored
 
     def probes(self, centre: State, rows: LinearRows, arm: float, doubt: float, most: float = math.inf) -> list[Vector]:
-        """Points that leave no slope in more `doubt` than a difference over that length would."""
+        """Points that leave no gradient in more `doubt` than a difference over that length would."""
         units = self.units.at(centre.v)
         with one_thread:
             probes = Probes(self.fits, rows, self._random)
@@ -108,10 +108,10 @@ class Samples:
             return probes.plan(centre.v, units, self._total_slopes(centre, rows), arm, doubt, most)
 
     def diagonals(self, centre: State, rows: LinearRows, arm: float) -> list[Vector]:
-        """Points that move a site's inputs without a slope all at once, and so show their cross terms."""
+        """Points that move a site's inputs without a gradient all at once, and so show their cross terms."""
         units, flat, most = self.units.at(centre.v), np.zeros(len(centre.v), bool), 0
         for fit in self.fits.each:
-            changes = np.abs(fit.slopes) * units[fit.box.inputs][:, None]
+            changes = np.abs(fit.gradients) * units[fit.box.inputs][:, None]
             is_flat = (changes <= _FAINT * fit.changes(units)[..., None]).all(axis=1) & rows.can_move[fit.box.inputs]
             counts = is_flat.sum(axis=1)
             flat[fit.box.inputs[is_flat & (counts > 1)[:, None]]] = True
@@ -128,12 +128,12 @@ class Samples:
 
     def _together(self, centre: State, rows: LinearRows, arms: Vector, attempts: Sequence[int]) -> list[Vector]:
         with one_thread:
-            probes, slopes = Probes(self.fits, rows, self._random), self._total_slopes(centre, rows)
-            return probes.together(centre.v, self.units.at(centre.v), slopes, arms, attempts)
+            probes, gradients = Probes(self.fits, rows, self._random), self._total_slopes(centre, rows)
+            return probes.together(centre.v, self.units.at(centre.v), gradients, arms, attempts)
 
     def _total_slopes(self, centre: State, rows: LinearRows) -> Any:
         functions, units = self._functions, self.units.at(centre.v)
-        return Tangent(functions, self.fits, Rows(functions, rows.limits), centre, units).total_slopes()
+        return Linearisation(functions, self.fits, Rows(functions, rows.limits), centre, units).total_jacobian()
 
     def taken_at(self, points: Sequence[Vector], centre: State, rows: LinearRows) -> list[State]:
         """A point that fails is tried on the other side of the centre."""
@@ -147,7 +147,7 @@ class Samples:
         v, units = centre.v, self.units.at(centre.v)
         responses = np.zeros(len(v))
         for fit in self.fits.each:
-            changes = np.abs(fit.slopes) * units[fit.box.inputs][:, None]
+            changes = np.abs(fit.gradients) * units[fit.box.inputs][:, None]
             sizes = np.abs(fit.values) + changes.max(axis=2, initial=0.0)
             np.maximum.at(responses, fit.box.inputs, (changes / (sizes[..., None] + 1e-300)).max(axis=1))
         faint = np.zeros(len(v), bool)
@@ -172,14 +172,14 @@ class Samples:
         return bool(tiny.any())
 
     def enlarge_weak_units(self, centre: State) -> bool:
-        """Under noise, the slope of an input whose unit changes the outputs far less than the others' do is lost."""
+        """Under noise, the gradient of an input whose unit changes the outputs far less than the others' do is lost."""
         if self.noise <= ROUNDING:
             return False
         units, shares = self.units.at(centre.v), np.zeros(len(centre.v))
         bends = np.zeros(len(shares))
         for fit in self.fits.each:
             own, changes = units[fit.box.inputs][:, None], fit.changes(units)[..., None] + 1e-300
-            np.maximum.at(shares, fit.box.inputs, (np.abs(fit.slopes) * own / changes).max(axis=1))
+            np.maximum.at(shares, fit.box.inputs, (np.abs(fit.gradients) * own / changes).max(axis=1))
             curvatures = np.abs(fit.hessians.diagonal(axis1=2, axis2=3))
             np.maximum.at(bends, fit.box.inputs, (0.5 * curvatures * own**2 / changes).max(axis=1))
         room = np.minimum(self._room, (self._functions.upper - self._functions.lower) / units)
@@ -196,7 +196,7 @@ class Samples:
         factors = np.ones(len(sizes))
         for fit, remembered in zip(self.fits.each, self._responses, strict=True):
             if remembered.size:
-                changes = np.abs(fit.slopes) * sizes[fit.box.inputs][:, None]
+                changes = np.abs(fit.gradients) * sizes[fit.box.inputs][:, None]
                 shares = changes / (changes.max(axis=2, keepdims=True) + 1e-300)  # outputs have units of their own
                 responses = np.linalg.norm(shares, axis=1).mean(axis=0)
                 np.maximum(_RESPONSE_MEMORY * remembered, responses / (responses.max() + 1e-300), out=remembered)

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.cheap.functions import State
-from dfo_core.cheap.tangent import Limits
 from dfo_core.composite.attempt import Attempt, Common
-from dfo_core.composite.multipliers import multipliers_of
-from dfo_core.composite.settings import Settings
-from dfo_core.composite.view import CompositeView
+from dfo_core.discrete.settings import Settings
 from dfo_core.evaluation.evaluator import Evaluator
 from dfo_core.evaluation.ledger import Evaluation
+from dfo_core.lifted.functions import State
+from dfo_core.lifted.linearisation import Limits
+from dfo_core.lifted.multipliers import multipliers_of
+from dfo_core.lifted.view import LiftedView
 from dfo_core.options import Options
 from dfo_core.search.dense import cube_points
 from dfo_core.status import Status, Stop
@@ -29,7 +29,7 @@ _OTHER_STARTS = 3  # while no point is feasible; together they cost less than th
 class CompositeSearch:
     """It ends as `stalled` wherever it cannot confirm its answer, and then the opaque stage takes over."""
 
-    def __init__(self, view: CompositeView, method: str, budget: int, options: Options, alone: bool) -> None:
+    def __init__(self, view: LiftedView, method: str, budget: int, options: Options, alone: bool) -> None:
         """`alone` says that no later stage will explore, or try the far side of a jump."""
         self._alone, self._view, self.method, self._budget, self._options = alone, view, method, budget, options
         self._limits = Limits(view.functions.lower, view.functions.upper)
@@ -57,10 +57,8 @@ class CompositeSearch:
     def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
         view = self._view
         for found in reversed(self._common.found):
-            if found.newton.converged and self._is_near(found.state, Evaluation(x, None)):
-                of_rows, of_bounds = multipliers_of(
-                    found.newton, view.functions, found.fits, view.readouts, view.integer
-                )
+            if found.sqp.converged and self._is_near(found.state, Evaluation(x, None)):
+                of_rows, of_bounds = multipliers_of(found.sqp, view.functions, found.fits, view.readouts, view.integer)
                 return of_rows, of_bounds, np.zeros(0)
         return None
 

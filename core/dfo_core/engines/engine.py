@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate
-from dfo_core.steps.frame import Frame
-from dfo_core.steps.judge import Judge
-from dfo_core.steps.proposal import Proposal
+from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.proposal import Proposal
+from dfo_core.sqp.scaled import Scaled
 
 _REAL_FALL = 1e-6  # of |f|, at a feasible point
 _REAL_FALL_OUTSIDE = 1e-4  # at an infeasible one, where f can always be traded for a little more violation
@@ -20,9 +20,9 @@ _SHORTER_RETRIES = (0.95, 0.8)  # a failure may be bad luck, and then a slightly
 
 
 class Engine(ABC):
-    def __init__(self, oracle: Oracle, judge: Judge, centre: Point, radius: float) -> None:
-        self.oracle, self.judge, self.centre, self.radius = oracle, judge, centre, radius
-        self.frame = Frame(oracle.space, centre.z)
+    def __init__(self, oracle: Oracle, merit: Merit, centre: Point, radius: float) -> None:
+        self.oracle, self.merit, self.centre, self.radius = oracle, merit, centre, radius
+        self.scaled = Scaled(oracle.space, centre.z)
         self.proposal: Proposal | None = None
         self.converged = False  # in its own opinion, which only chooses the next engine
         self.met_edge = False  # its steps fail, and not by bad luck
@@ -42,7 +42,7 @@ class Engine(ABC):
         return oracle.nfev - self._marked_at > stencils * (oracle.space.n + 1) + _ROUNDS * oracle.width
 
     def at(self, d: Vector) -> Point:
-        return self.oracle(self.frame.moved(self.centre.z, d))
+        return self.oracle(self.scaled.moved(self.centre.z, d))
 
     def retried(self, trial: Point, d: Vector) -> Point:
         """A flag or a marker is no bad luck, so where there are such, nothing is tried again."""

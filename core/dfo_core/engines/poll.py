@@ -1,4 +1,4 @@
-"""Wide steps along each axis. They see what slopes cannot: plateaus, stairs, and the far side of a saddle."""
+"""Wide steps along each axis. They see what gradients cannot: plateaus, stairs, and the far side of a saddle."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import numpy as np
 from dfo_core import clock
 from dfo_core.arrays import Mask, Vector
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.steps.frame import Frame
+from dfo_core.sqp.scaled import Scaled
 
 _WIDE = 1.0  # in units, like the first step of the papers' searches
 _LONGER = (4.0, 16.0, 256.0, 1e4, 1e6)  # multiples of that for a plateau, which ends at a bound at the latest
@@ -18,8 +18,8 @@ _QUADRATIC = (3.5, 4.5)  # how much a smooth rise shrinks when its step is halve
 class Poll:
     """It only evaluates: the oracle keeps the best point. A change of f below `least_gain` counts as none."""
 
-    def __init__(self, oracle: Oracle, frame: Frame, least_gain: float, shortest: float) -> None:
-        self._oracle, self._frame, self._least_gain, self._shortest = oracle, frame, least_gain, shortest
+    def __init__(self, oracle: Oracle, scaled: Scaled, least_gain: float, shortest: float) -> None:
+        self._oracle, self._scaled, self._least_gain, self._shortest = oracle, scaled, least_gain, shortest
         self.saw_stairs = self.saw_plateau = False
         self.idle = np.zeros(oracle.space.n, bool)  # the variables that have no effect on any output
 
@@ -59,7 +59,7 @@ class Poll:
 
     def _moved(self, centre: Point, d: Vector) -> Vector:
         clock.check()  # each projection onto many rows takes its time
-        return self._frame.moved(centre.z, d)
+        return self._scaled.moved(centre.z, d)
 
     def _leave_plateau(self, centre: Point, arm: Vector) -> None:
         level, self.saw_plateau = 1.0, True
@@ -74,7 +74,7 @@ class Poll:
 
     def _bisect(self, centre: Point, arm: Vector, level: float, beyond: float, point: Point) -> None:
         """Between a multiple of `arm` that is still `level`, and one `beyond` the plateau, which has led to `point`."""
-        beyond = min(beyond, float(np.abs((point.z - centre.z) / self._frame.unit).max()) / _WIDE)
+        beyond = min(beyond, float(np.abs((point.z - centre.z) / self._scaled.scale).max()) / _WIDE)
         for _ in range(_BISECTIONS):
             if self._oracle.rank(point) < self._oracle.rank(centre) and not self._is_level(point, centre):
                 return

@@ -8,17 +8,17 @@ import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
+from dfo_core.discrete.rounding import whole_step
 from dfo_core.engines.engine import Engine
-from dfo_core.models.curvature import active_normals, convexified, is_convex
 from dfo_core.models.interpolation import Interpolation
-from dfo_core.models.stencil import stencil
 from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.reduction.stencil import stencil
 from dfo_core.search.run import Iterate
-from dfo_core.steps.frame import Frame
-from dfo_core.steps.judge import Judge
-from dfo_core.steps.proposal import Proposal
-from dfo_core.steps.rounding import whole_step
-from dfo_core.steps.subproblem import Planes, Step, Subproblem, lengths_of
+from dfo_core.sqp.curvature import active_normals, convexified, is_convex
+from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.proposal import Proposal
+from dfo_core.sqp.scaled import Scaled
+from dfo_core.sqp.subproblem import Planes, Step, Subproblem, lengths_of
 
 POOR, GOOD = 0.1, 0.7  # ratios of the gain to the promise; Powell's usual values
 
@@ -34,7 +34,7 @@ _PATIENCE = 20  # stencils without a real fall
 _PATIENCE_AMONG_INTEGERS = 3  # there, failed unit steps hardly shrink the radius, so nothing else ends the run
 _LEAST_GAIN, _LEAST_STEP = 1e-9, 1e-3  # of |f| and of the least radius; narrow stencils do better below these
 
-_BLIND = 2.0  # an uncertainty of the slope, in radii times the curvature, that is worth an evaluation
+_BLIND = 2.0  # an uncertainty of the gradient, in radii times the curvature, that is worth an evaluation
 _ENOUGH_ROOM = 0.7  # of the uphill arm's length; a downhill arm that is cut shorter says too little
 _SAMPLE_ARM = 0.3  # of the step's length, for the points of idle workers
 _STALE_FRAME = 0.3  # units that the centre may move before they are chosen again
@@ -44,9 +44,9 @@ _SHORTENING, _ATTEMPTS = 0.4, 4  # of a step in which the quadratic models see n
 
 
 class TrustRegion(Engine):
-    def __init__(self, oracle: Oracle, judge: Judge, centre: Point, radius: float, least_radius: float) -> None:
-        super().__init__(oracle, judge, centre, radius)
-        self._least_radius, self._model = least_radius, Interpolation(centre, self.frame.unit)
+    def __init__(self, oracle: Oracle, merit: Merit, centre: Point, radius: float, least_radius: float) -> None:
+        super().__init__(oracle, merit, centre, radius)
+        self._least_radius, self._model = least_radius, Interpolation(centre, self.scaled.scale)
         self._multipliers = np.zeros(len(centre.outputs))
         self._multipliers[centre.pieces.argmax()] = 1.0
         self._errors = np.zeros(len(centre.outputs))  # of the last prediction, per squared length of its step
@@ -55,9 +55,9 @@ class TrustRegion(Engine):
 
     def run(self) -> Iterator[Iterate]:
         movable = np.flatnonzero(self.oracle.space.movable)
-        self._learn(stencil(self.oracle, self.centre, self.frame.widths(self.radius), movable))
+        self._learn(stencil(self.oracle, self.centre, self.scaled.widths(self.radius), movable))
         setbacks, recent_radius = 0.0, 0.0
-        patience = _PATIENCE_AMONG_INTEGERS if self.frame.has_integers else _PATIENCE
+        patience = _PATIENCE_AMONG_INTEGERS if self.scaled.has_integers else _PATIENCE
         while not (self.converged or self.met_edge):
             collapsed = self.radius <= max(self._least_radius, _STEEPEST_FALL * recent_radius)
             if collapsed:
@@ -71,7 +71,9 @@ class TrustRegion(Engine):
                 setbacks = setbacks + 1 if ratio < POOR else _FORGIVEN * setbacks
                 recent_radius = max(self.radius, recent_radius if ratio < GOOD else recent_radius / 2)
             elif not self._fill_blind_spot():
-                self.converged = proposal.promise > 0 or proposal.step.length < _LEAST_STEP * self._least_radius
+                self.converged = (
+                    proposal.predicted_reduction > 0 or proposal.step.length < _LEAST_STEP * self._least_radius
+                )
                 if not self.converged:
                     self.radius /= 2
             yield Iterate(self.centre, self.radius)
@@ -79,12 +81,12 @@ class TrustRegion(Engine):
     def _is_worth_trying(self, proposal: Proposal) -> bool:
         centre = self.centre
         least = _LEAST_GAIN * abs(centre.f) if centre.violation <= self.oracle.tolerance else 0.0
-        return proposal.promise > least and proposal.step.length >= _LEAST_STEP * self._least_radius
+        return proposal.predicted_reduction > least and proposal.step.length >= _LEAST_STEP * self._least_radius
 
     def _try(self, proposal: Proposal) -> float:
         """Evaluate the step, move if it gains, and adapt the radius. Idle workers sample around the trial."""
         d, length = proposal.step.d, proposal.step.length
-        target = self.frame.moved(self.centre.z, d)
+        target = self.scaled.moved(self.centre.z, d)
         trial, *others = self.oracle.many([target, *self._around(target, _SAMPLE_ARM * length)])
         trial = self.retried(trial, d)
         self._model.add(trial)
@@ -101,12 +103,12 @@ class TrustRegion(Engine):
 
     def _accept(self, trial: Point, proposal: Proposal) -> float:
         """Move to the trial if it gains anything. Returns the ratio of the gain to the promise."""
-        gain = self.judge.gain(trial, self.centre)
+        gain = self.merit.reduction(trial, self.centre)
         if not trial.failed:
-            self._errors = np.abs(trial.outputs - proposal.predicted) / proposal.step.length**2
+            self._errors = np.abs(trial.outputs - proposal.outputs) / proposal.step.length**2
         if gain > 0:
             self.centre = trial
-        return gain / proposal.promise if proposal.promise > 0 else 0.0
+        return gain / proposal.predicted_reduction if proposal.predicted_reduction > 0 else 0.0
 
     def _shrink(self, length: float) -> None:
         if length > self.radius and not np.isclose(length, self.radius, rtol=1e-3, atol=0):
@@ -118,16 +120,16 @@ class TrustRegion(Engine):
     def _learn(self, points: list[Point], move: bool = False) -> None:
         for point in points:
             self._model.add(point)
-            if move and self.judge.gain(point, self.centre) > 0:
+            if move and self.merit.reduction(point, self.centre) > 0:
                 self.centre = point
 
     def _around(self, z: Vector, arm: float) -> list[Vector]:
-        """A point for each idle worker, where the slopes are least known."""
+        """A point for each idle worker, where the gradients are least known."""
         if self.oracle.width == 1:
             return []
         _, directions = self._blind_spots()
         both_ways = np.concatenate((directions, -directions))[: self.oracle.width - 1]
-        return [self.frame.moved(z, arm * direction) for direction in both_ways]
+        return [self.scaled.moved(z, arm * direction) for direction in both_ways]
 
     def _blind_spots(self) -> tuple[Vector, Matrix]:
         with one_thread:
@@ -139,7 +141,7 @@ class TrustRegion(Engine):
         return self._fill_blind_spot()
 
     def _fill_blind_spot(self) -> bool:
-        """Sample along the direction whose slope is least known, if that is far worse than a stencil would leave."""
+        """Sample along the direction whose gradient is least known, if that is far worse than a stencil would leave."""
         doubts, directions = self._blind_spots()
         if doubts[0] < _BLIND:
             return False
@@ -155,20 +157,20 @@ class TrustRegion(Engine):
 
     def _ends(self, direction: Vector) -> tuple[Vector, Vector]:
         """Both ends of an arm: first the downhill one, unless the space cuts that much shorter."""
-        frame, z, arm = self.frame, self.centre.z, direction * self.radius
+        scaled, z, arm = self.scaled, self.centre.z, direction * self.radius
         k = np.abs(arm).argmax()
-        if frame.space.integer[k]:
-            arm[k] = np.copysign(max(abs(arm[k]), 1 / frame.unit[k]), arm[k])
-        if self._multipliers @ self._model.slopes @ arm > 0:
+        if scaled.space.integer[k]:
+            arm[k] = np.copysign(max(abs(arm[k]), 1 / scaled.scale[k]), arm[k])
+        if self._multipliers @ self._model.gradients @ arm > 0:
             arm = -arm
-        downhill, uphill, along = frame.moved(z, arm), frame.moved(z, -arm), arm / frame.unit
+        downhill, uphill, along = scaled.moved(z, arm), scaled.moved(z, -arm), arm / scaled.scale
         has_room = (downhill - z) @ along > _ENOUGH_ROOM * (z - uphill) @ along
         return (downhill, uphill) if has_room else (uphill, downhill)
 
     def _propose(self) -> Proposal | None:
         planes = self._fit()
-        problem = Subproblem(planes, self.hessian, self.frame.region(self.centre.z, self.radius))
-        step = whole_step(problem, self.frame)
+        problem = Subproblem(planes, self.hessian, self.scaled.region(self.centre.z, self.radius))
+        step = whole_step(problem, self.scaled)
         if step is None:
             return None
         self._calibrate(step, planes)
@@ -179,28 +181,28 @@ class TrustRegion(Engine):
 
     def _fit(self) -> Planes:
         oracle, model, centre, count = self.oracle, self._model, self.centre, self.centre.count
-        if self.frame.distance(centre.z) > _STALE_FRAME:
-            self.frame = Frame(oracle.space, centre.z)
-            model.rescale(self.frame.unit)
+        if self.scaled.distance(centre.z) > _STALE_FRAME:
+            self.scaled = Scaled(oracle.space, centre.z)
+            model.rescale(self.scaled.scale)
         model.fit(centre, self.radius)
-        lengths = lengths_of(model.slopes)
-        self.judge.normalise(lengths[count:])
+        lengths = lengths_of(model.gradients)
+        self.merit.normalise(lengths[count:])
         self.hessian = self._lagrangian_hessian()
         sides = oracle.c_lower, oracle.c_upper
-        return Planes(centre.outputs, model.slopes, lengths, count, *sides, self.judge.importance)
+        return Planes(centre.outputs, model.gradients, lengths, count, *sides, self.merit.importance)
 
     def _calibrate(self, step: Step, planes: Planes) -> None:
-        count, slope = planes.count, planes.lengths[self.centre.pieces.argmax()]
+        count, gradient = planes.count, planes.lengths[self.centre.pieces.argmax()]
         known = count if step.shortfall else len(planes.values)  # relaxed constraints have no multipliers
         self._multipliers = np.concatenate((step.multipliers[:known], self._multipliers[known:]))
-        self.judge.calibrate(self._multipliers[count:], slope, bool(step.shortfall))
+        self.merit.calibrate(self._multipliers[count:], gradient, bool(step.shortfall))
 
     def _lagrangian_hessian(self) -> Matrix:
         model, n = self._model, self.oracle.space.n
         hessian = (self._multipliers @ model.hessians.reshape(-1, n * n)).reshape(n, n)
         if is_convex(hessian):
             return hessian
-        normals = active_normals(model.slopes, self._multipliers, self.centre.count)
+        normals = active_normals(model.gradients, self._multipliers, self.centre.count)
         if self.proposal:
             step = self.proposal.step
             on_box = np.isclose(np.abs(step.d), step.length, rtol=1e-3, atol=0)
@@ -218,11 +220,11 @@ class TrustRegion(Engine):
     def _with_promise(self, step: Step) -> Proposal:
         """Shorten the step while the full quadratic models see no gain in it."""
         centre, model, count = self.centre, self._model, self.centre.count
-        jumps = self.frame.has_integers and step.d[self.oracle.space.integer].any()
+        jumps = self.scaled.has_integers and step.d[self.oracle.space.integer].any()
         for attempts_left in reversed(range(1 if jumps else _ATTEMPTS)):
-            predicted = centre.outputs + (model.slopes + 0.5 * model.hessians @ step.d) @ step.d
-            promise = self.judge.promise(centre, predicted[:count].max(), predicted[count:])
+            predicted = centre.outputs + (model.gradients + 0.5 * model.hessians @ step.d) @ step.d
+            promise = self.merit.predicted_reduction(centre, predicted[:count].max(), predicted[count:])
             if promise > 0 or not attempts_left:
                 break
             step.d = _SHORTENING * step.d
-        return Proposal(centre, self.frame, step, self._multipliers, predicted, promise)
+        return Proposal(centre, self.scaled, step, self._multipliers, predicted, promise)

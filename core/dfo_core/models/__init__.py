@@ -1,1 +1,1 @@
-"""What the engines learn from evaluated points: values, slopes, curvature, kinks, noise and edges."""
+"""What the engines learn from evaluated points: values, gradients, curvature, kinks, noise and edges."""

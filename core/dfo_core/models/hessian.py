@@ -1,6 +1,6 @@
 """Slopes and curvature by central differences, along directions that suit the curvature.
 
-In a narrow valley, the error of a difference across it swamps the slope along it. So each measurement takes its
+In a narrow valley, the error of a difference across it swamps the gradient along it. So each measurement takes its
 directions from the eigenvectors of the one before, with arms along which f changes about equally.
 """
 
@@ -14,8 +14,8 @@ import scipy
 
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.steps.frame import Frame
-from dfo_core.steps.subproblem import lengths_of
+from dfo_core.sqp.scaled import Scaled
+from dfo_core.sqp.subproblem import lengths_of
 
 _FIRST_ARM = 1e-5  # about the cube root of the rounding error, which is best for a central difference
 _SHORTEST_ARM, _LONGEST_ARM = 1e-8, 1e-4  # below, the rounding of x shows; beyond, the third derivative does
@@ -49,7 +49,7 @@ class Curvature(NamedTuple):
 
     directions: Matrix
     values: Vector
-    slopes: Matrix  # of every output along the directions
+    gradients: Matrix  # of every output along the directions
 
     @property
     def is_indefinite(self) -> bool:
@@ -70,7 +70,7 @@ def free_directions(normals: Matrix) -> Matrix:
 
 def measure(
     oracle: Oracle,
-    frame: Frame,
+    scaled: Scaled,
     centre: Point,
     basis: Matrix,
     multipliers: Vector,
@@ -87,7 +87,7 @@ def measure(
         expected, turn = np.linalg.eigh((overlap * np.abs(earlier.values)) @ overlap.T)
         arms = np.sqrt(max(_RISE * abs(centre.f), arms_for.least_rise) / np.maximum(expected, np.finfo(float).tiny))
         basis, arms = basis @ turn, np.clip(arms, _SHORTEST_ARM, arms_for.longest)
-    axes = np.where(np.abs(basis.T) < 1e-12, 0.0, basis.T) * frame.unit  # rounding must not point an arm into a bound
+    axes = np.where(np.abs(basis.T) < 1e-12, 0.0, basis.T) * scaled.scale  # rounding must not point an arm into a bound
     room = [min(space.room(centre.z, axis), space.room(centre.z, -axis)) for axis in axes]
     arms = np.minimum(arms, 0.5 * np.array(room))  # so that the sum of two arms is inside too
     steps, pairs = axes * arms[:, None], list(itertools.combinations(range(size), 2))
@@ -99,8 +99,8 @@ def measure(
     second = np.diag(rises[:size] + rises[size : 2 * size])
     for (i, j), rise in zip(pairs, rises[2 * size :], strict=True):
         second[i, j] = second[j, i] = rise - rises[i] - rises[j]
-    hessian, slopes = second / np.outer(arms, arms), (changes[:size] - changes[size : 2 * size]).T / (2 * arms)
+    hessian, gradients = second / np.outer(arms, arms), (changes[:size] - changes[size : 2 * size]).T / (2 * arms)
     if not np.isfinite(hessian).all():
         return None
     values, turn = np.linalg.eigh(hessian)
-    return Curvature(basis @ turn, values, slopes @ turn)
+    return Curvature(basis @ turn, values, gradients @ turn)

@@ -1,7 +1,7 @@
 """Quadratic models of every output, through points that are already paid for.
 
 The models are the posterior mean of a Gaussian process whose prior is a Taylor series about the centre: a free
-slope, a Hessian near the previous one, and higher terms as an error that grows with the distance. Far points
+gradient, a Hessian near the previous one, and higher terms as an error that grows with the distance. Far points
 therefore fade without a rule for replacing them, and the posterior variance tells where a new point is needed.
 """
 
@@ -21,11 +21,11 @@ _SAME_POINT = 1e-6  # in radii; a point this near to the centre says nothing
 _SPARE_POINTS = 4  # beyond those that determine a quadratic, so that one bad point does not decide the fit
 _POINTS_PER_VARIABLE, _MORE_POINTS = 8, 10  # at most, which bounds the time of a fit
 _MEMORY = 0.8  # the share of the old curvature that a fit starts from, if the points suffice to replace it
-_SLOPE_PRIOR = 1e-8  # its precision, so that a slope that no point informs keeps its old value
+_SLOPE_PRIOR = 1e-8  # its precision, so that a gradient that no point informs keeps its old value
 
 
 class Interpolation:
-    """`slopes` and `hessians` hold one model per output, about the centre and in steps of `unit`."""
+    """`gradients` and `hessians` hold one model per output, about the centre and in steps of `unit`."""
 
     def __init__(self, centre: Point, unit: Vector) -> None:
         n, outputs = len(unit), len(centre.outputs)
@@ -35,7 +35,7 @@ class Interpolation:
         self._memory = _MEMORY if self._fitted >= determining else 1.0
         self._z, self._outputs = np.empty((2 * self._fitted, n)), np.empty((2 * self._fitted, outputs))
         self._size = 0
-        self.slopes, self.hessians = np.zeros((outputs, n)), np.zeros((outputs, n, n))
+        self.gradients, self.hessians = np.zeros((outputs, n)), np.zeros((outputs, n, n))
         self.add(centre)
 
     @property
@@ -57,14 +57,14 @@ class Interpolation:
 
     def rescale(self, unit: Vector) -> None:
         ratio = unit / self._unit
-        self.slopes *= ratio
+        self.gradients *= ratio
         self.hessians *= ratio[:, None] * ratio
         self._unit = unit
 
     def fit(self, centre: Point, radius: float) -> None:
         n = len(self._unit)
         if centre is not self._centre:
-            self.slopes += self.hessians @ ((centre.z - self._centre.z) / self._unit)
+            self.gradients += self.hessians @ ((centre.z - self._centre.z) / self._unit)
             self._centre = centre
         self.hessians *= self._memory
         offsets = (self.points - centre.z) / self._unit
@@ -79,17 +79,17 @@ class Interpolation:
         flat = self.hessians.reshape(-1, n * n)
         misfit = np.zeros((p + n, len(flat)))
         misfit[:p] = (
-            (self._outputs[chosen] - centre.outputs) / squares[:, None] - linear @ self.slopes.T - quadratic @ flat.T
+            (self._outputs[chosen] - centre.outputs) / squares[:, None] - linear @ self.gradients.T - quadratic @ flat.T
         )
         system = _system(offsets, directions, squares, radius)
         system[:p, p:] = linear * radius
         system[p:, :p] = system[:p, p:].T
         self._factors, self._pivots, solution, _ = scipy.linalg.lapack.dgesv(system, misfit)
-        self.slopes += radius * solution[p:].T
+        self.gradients += radius * solution[p:].T
         flat += solution[:p].T @ quadratic
 
     def blind_spots(self, movable: Mask) -> tuple[Vector, Matrix]:
-        """Directions by falling uncertainty of the slopes along them. A stencil at the radius leaves ½."""
+        """Directions by falling uncertainty of the gradients along them. A stencil at the radius leaves ½."""
         n, size = len(self._unit), len(self._pivots)
         inverse, _ = scipy.linalg.lapack.dgetrs(self._factors, self._pivots, np.eye(size, n, n - size))
         variances, directions, _ = scipy.linalg.lapack.dsyevd(inverse[-n:][movable][:, movable])
@@ -97,7 +97,7 @@ class Interpolation:
 
 
 def _system(offsets: Matrix, directions: Matrix, squares: Vector, radius: float) -> Matrix:
-    """The saddle-point matrix, without its blocks for the slopes."""
+    """The saddle-point matrix, without its blocks for the gradients."""
     p, n = directions.shape
     cosines = directions @ directions.T
     kernel = (_CUBIC * offsets) @ offsets.T + 0.25

@@ -9,13 +9,13 @@ import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.steps.frame import Frame
+from dfo_core.sqp.scaled import Scaled
 
 _NARROWEST = 1e-7  # stencil, in units: about the root of the rounding error of a long computation
-_WIDEST = 0.05  # a wider one would measure curvature, not slope
+_WIDEST = 0.05  # a wider one would measure curvature, not gradient
 _ROUNDING = 1e-12  # a relative error below this is no noise
-_HARMLESS = 2e-9  # and one below this still leaves the slopes four digits
-_HEAVY = 5e-4  # from here on even the widest stencil gives slopes with one digit
+_HARMLESS = 2e-9  # and one below this still leaves the gradients four digits
+_HEAVY = 5e-4  # from here on even the widest stencil gives gradients with one digit
 _ATTEMPTS = 12  # enough to widen the line to the end, with a few failures on the way
 _LINES = 2  # one line may cross a kink; noise shows on both
 _MIDDLE = 0.6180339  # of a line; with even steps, the errors of rounded values often cancel exactly
@@ -57,17 +57,17 @@ class Precision(NamedTuple):
 
 def estimate_noise(oracle: Oracle, centre: Point, random: np.random.Generator) -> Noise:
     """From second differences on very short lines, or from the length at which a staircase first moves."""
-    frame = Frame(oracle.space, centre.z)
+    scaled = Scaled(oracle.space, centre.z)
     seen: list[Noise] = []
     for _ in range(_ATTEMPTS):
-        line = _line(frame, centre.z, _NARROWEST, random)
+        line = _line(scaled, centre.z, _NARROWEST, random)
         first = oracle(line[0], line[1:])
         if first.failed:
             continue
         # A search likes to end on the very edge of a stair, and then only the line itself is flat.
         level = centre if first.f == centre.f else oracle(line[-1])
         if first.f == level.f:
-            stairs = _staircase(oracle, frame, first, bool((first.outputs == level.outputs).all()), random)
+            stairs = _staircase(oracle, scaled, first, bool((first.outputs == level.outputs).all()), random)
             if stairs.level or len(centre.outputs) == 1:
                 return stairs
         noise = _roughness(oracle, centre, line)
@@ -81,7 +81,7 @@ def estimate_noise(oracle: Oracle, centre: Point, random: np.random.Generator) -
     return max(seen, default=Noise())
 
 
-def _staircase(oracle: Oracle, frame: Frame, centre: Point, all_flat: bool, random: np.random.Generator) -> Noise:
+def _staircase(oracle: Oracle, scaled: Scaled, centre: Point, all_flat: bool, random: np.random.Generator) -> Noise:
     """Lengthen the line until f moves. If it never does, this is a plateau, which is no noise.
 
     Where all outputs stand still the inputs are rounded, and the length is the error. Otherwise f is rounded,
@@ -89,7 +89,7 @@ def _staircase(oracle: Oracle, frame: Frame, centre: Point, all_flat: bool, rand
     """
     spacing = 10 * _NARROWEST
     while spacing < _WIDEST:
-        point = oracle(_line(frame, centre.z, spacing, random)[0])
+        point = oracle(_line(scaled, centre.z, spacing, random)[0])
         if not point.failed and point.f != centre.f:
             change = abs(point.f - centre.f) / max(abs(point.f), abs(centre.f))
             if change < _ROUNDING:
@@ -99,11 +99,11 @@ def _staircase(oracle: Oracle, frame: Frame, centre: Point, all_flat: bool, rand
     return Noise()
 
 
-def _line(frame: Frame, z: Vector, spacing: float, random: np.random.Generator) -> list[Vector]:
+def _line(scaled: Scaled, z: Vector, spacing: float, random: np.random.Generator) -> list[Vector]:
     """Three steps in a random direction. They leave out `z` itself, which may lie on a kink."""
-    space = frame.space
+    space = scaled.space
     direction = (2 * random.integers(2, size=space.n) - 1) * random.uniform(0.5, 1, space.n)
-    aim = np.where(space.integer, 0.0, 3 * spacing * frame.unit * direction)
+    aim = np.where(space.integer, 0.0, 3 * spacing * scaled.scale * direction)
     end = z + np.where((z + aim < space.lower) | (z + aim > space.upper), -aim, aim)
     end = space.project(end, min(spacing, space.thickness / 2) if len(space.limits) else 0.0)
     return [z + share * (end - z) for share in (1 / 3, _MIDDLE, 1.0)]

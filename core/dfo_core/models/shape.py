@@ -8,7 +8,7 @@ import numpy as np
 
 from dfo_core.models.tangents import Steepest, Tangents
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.steps.frame import Frame
+from dfo_core.sqp.scaled import Scaled
 
 PROBE = 1e-4  # in units: well beyond the distance at which a converged search stays from a kink
 _NEARER = 0.25
@@ -32,14 +32,14 @@ class Shape(Enum):
 
 def shape_along(oracle: Oracle, tangents: Tangents, steepest: Steepest) -> Shape:
     """Why the steepest step fails, from the order at which the Lagrangian leaves its tangent."""
-    centre, frame, misses = tangents.centre, tangents.frame, []
+    centre, scaled, misses = tangents.centre, tangents.scaled, []
     for length in (PROBE, _NEARER * PROBE):
-        point = oracle(frame.moved(centre.z, length * steepest.direction))
+        point = oracle(scaled.moved(centre.z, length * steepest.direction))
         if point.failed:
-            point = oracle(frame.moved(centre.z, _RETRY * length * steepest.direction))
+            point = oracle(scaled.moved(centre.z, _RETRY * length * steepest.direction))
         if point.failed:
             return Shape.EDGE
-        tangent = centre.outputs + tangents.slopes @ ((point.z - centre.z) / frame.unit)
+        tangent = centre.outputs + tangents.gradients @ ((point.z - centre.z) / scaled.scale)
         misses.append(float(steepest.proposal.multipliers @ (point.outputs - tangent)))
     far, near = misses
     if abs(far) < _STRAIGHT * steepest.rate * PROBE or far > _CURVED * abs(near):
@@ -47,11 +47,11 @@ def shape_along(oracle: Oracle, tangents: Tangents, steepest: Steepest) -> Shape
     return Shape.JUMP if 0 < far < _KINKED * near else Shape.KINK
 
 
-def jump_nearby(oracle: Oracle, frame: Frame, centre: Point, least: float, random: np.random.Generator) -> float:
+def jump_nearby(oracle: Oracle, scaled: Scaled, centre: Point, least: float, random: np.random.Generator) -> float:
     """The height of a jump of f on a random line from the centre. Zero means that there is none above `least`."""
     space = oracle.space
     aim = np.where(space.integer, 0.0, _SCAN * random.choice([-1, 1], space.n) * random.uniform(0.5, 1, space.n))
-    up, down = frame.moved(centre.z, aim), frame.moved(centre.z, -aim)
+    up, down = scaled.moved(centre.z, aim), scaled.moved(centre.z, -aim)
     ends = centre.z, space.project(np.where(np.abs(up - centre.z) >= np.abs(down - centre.z), up, down))
     height = 0.0
     for _ in range(_ZOOMS):

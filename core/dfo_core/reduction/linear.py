@@ -44,11 +44,11 @@ class Sides:
 
 @dataclass(frozen=True)
 class Elimination:
-    """u[dependent] = offset + slopes @ z, with z = u[independent]; `sides` hold in z, and the bounds of z apart."""
+    """u[dependent] = offset + coefficients @ z, with z = u[independent]; `sides` hold in z, and the bounds of z apart."""
 
     independent: Indices
     dependent: Indices
-    slopes: Matrix
+    coefficients: Matrix
     offset: Vector
     sides: Sides
     centre: Vector  # of a ball inside the sides, and inside the bounds of the variables in them
@@ -97,11 +97,11 @@ def _sides_of(problem: Problem, start: Vector, scale: Vector) -> tuple[Sides, Ma
 
 def _eliminate(sides: Sides, flat: Mask, user_rows: int) -> Elimination:
     while True:
-        independent, dependent, slopes, offset = solve_equalities(sides.rows[flat], sides.limits[flat])
+        independent, dependent, coefficients, offset = solve_equalities(sides.rows[flat], sides.limits[flat])
         through = sides.rows[:, dependent]
         try:
             reduced, kept = sides.substituted(
-                sides.rows[:, independent] + through @ slopes, sides.limits - through @ offset
+                sides.rows[:, independent] + through @ coefficients, sides.limits - through @ offset
             )
         except _Inconsistent as conflict:
             raise _Inconsistent(np.concatenate((conflict.origins, sides.origin[flat]))) from None
@@ -115,7 +115,7 @@ def _eliminate(sides: Sides, flat: Mask, user_rows: int) -> Elimination:
         if radius > thin or not blocking.any():
             own_bound = (reduced.origin >= user_rows) & ~through[kept].any(axis=1)
             return Elimination(
-                independent, dependent, slopes, offset, reduced[~own_bound], centre, radius, sides.origin[flat]
+                independent, dependent, coefficients, offset, reduced[~own_bound], centre, radius, sides.origin[flat]
             )
         flat[np.flatnonzero(kept)[blocking]] = True  # no ball fits, so the rows that block it are equalities
 

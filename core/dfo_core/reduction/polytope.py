@@ -14,7 +14,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 def solve_equalities(rows: Matrix, values: Vector) -> tuple[Indices, Indices, Matrix, Vector]:
-    """Split the variables so that u[dependent] = offset + slopes @ u[independent] solves the rows, if any u does."""
+    """Split the variables so that u[dependent] = offset + coefficients @ u[independent] solves the rows, if any u does."""
     n = rows.shape[1]
     if not rows.size:
         return np.arange(n), np.arange(0), np.zeros((0, n)), np.zeros(0)
@@ -22,9 +22,9 @@ def solve_equalities(rows: Matrix, values: Vector) -> tuple[Indices, Indices, Ma
     rank = int((np.abs(np.diag(r)) > 1e-11).sum())
     solved = scipy.linalg.solve_triangular(r[:rank, :rank], np.c_[r[:rank, rank:], q[:, :rank].T @ values])
     by_index = np.argsort(order[rank:])
-    slopes = -solved[:, :-1][:, by_index]
-    slopes[np.abs(slopes) < 1e-15] = 0.0
-    return order[rank:][by_index], order[:rank], slopes, solved[:, -1]
+    coefficients = -solved[:, :-1][:, by_index]
+    coefficients[np.abs(coefficients) < 1e-15] = 0.0
+    return order[rank:][by_index], order[:rank], coefficients, solved[:, -1]
 
 
 def largest_ball(rows: Matrix, limits: Vector) -> tuple[Vector, float, Vector]:

@@ -37,9 +37,9 @@ _SMALL, _SWAMPING = 0.05, 50.0  # a value whose ordinary step multiplies the obj
 _TINY = 1e-4  # a smaller start may be what an earlier solve left of zero
 _DOUBTED = 5e-3  # a smaller start is worth one evaluation to see whether it is meant
 _FELT, _LEAST_FELT = 1e-3, 1e-6  # a change that counts as an effect: relative to the output, and absolute
-_OUT_OF_PROPORTION = 30.0  # between the slopes along a short and a long arm
+_OUT_OF_PROPORTION = 30.0  # between the gradients along a short and a long arm
 _STEEP = 1e-4  # a response to the narrowest stencil that suggests detail below its width
-_IN_PROPORTION = 2.0  # slopes along two arms that agree so well show that the longer one resolves that detail
+_IN_PROPORTION = 2.0  # gradients along two arms that agree so well show that the longer one resolves that detail
 
 
 def typical_sizes(problem: Problem) -> Vector:
@@ -143,9 +143,9 @@ def is_meant(value: float, outputs: Vector, short: Vector, ordinary: Vector) -> 
     return bool(((proportion > _OUT_OF_PROPORTION) | (proportion < 1 / _OUT_OF_PROPORTION)).any())
 
 
-def carries_weight(z: Vector, slopes: Vector, f_size: float) -> Mask:
+def carries_weight(z: Vector, gradients: Vector, f_size: float) -> Mask:
     """Small values that are no residue of zero, because doubling one would change f by more than its size."""
-    return (np.abs(z) < _SMALL) & (np.abs(z * slopes) > f_size)
+    return (np.abs(z) < _SMALL) & (np.abs(z * gradients) > f_size)
 
 
 def is_steep(z: Vector, changes: Vector, f_size: float) -> Mask:
@@ -153,5 +153,5 @@ def is_steep(z: Vector, changes: Vector, f_size: float) -> Mask:
     return (np.abs(z) < _SMALL) & (np.abs(changes) > _STEEP * f_size)
 
 
-def agree(slope: float, other: float) -> bool:
-    return slope * other > 0 and 1 / _IN_PROPORTION < slope / other < _IN_PROPORTION
+def agree(gradient: float, other: float) -> bool:
+    return gradient * other > 0 and 1 / _IN_PROPORTION < gradient / other < _IN_PROPORTION

@@ -36,7 +36,7 @@ class Space:
         self._searched, self._dependent = free[linear.independent], free[linear.dependent]
         self.sizes = sizes[self._searched]
         self._offset = linear.offset * sizes[self._dependent]
-        self._slopes = linear.slopes * sizes[self._dependent, None]
+        self._coefficients = linear.coefficients * sizes[self._dependent, None]
 
         self.n = len(self._searched)
         self.lower, self.upper = self.from_user(problem.lower), self.from_user(problem.upper)
@@ -76,7 +76,7 @@ class Space:
         x = self._base.copy()
         x[self._searched] = z * self.sizes
         if len(self._dependent) and (z != self.start).any():
-            x[self._dependent] = self._offset + self._slopes @ z
+            x[self._dependent] = self._offset + self._coefficients @ z
         return np.minimum(np.maximum(x, self._problem.lower), self._problem.upper)
 
     def from_user(self, x: Vector) -> Vector:
@@ -151,15 +151,15 @@ class Space:
         """The nearest point in all the user's variables. A start that meets the rows is kept to the last digit."""
         linear, z = self._linear, self.from_user(self._base)
         given = self._base[self._dependent] / dependent_sizes
-        miss = given - linear.offset - linear.slopes @ z
+        miss = given - linear.offset - linear.coefficients @ z
         if self.inside_rows(z) and (np.abs(miss) <= _ROUNDING * (1 + np.abs(given))).all():
             return z
         if self.n:
-            metric = np.eye(self.n) + linear.slopes.T @ linear.slopes
-            z = z + np.linalg.solve(metric, linear.slopes.T @ miss)
+            metric = np.eye(self.n) + linear.coefficients.T @ linear.coefficients
+            z = z + np.linalg.solve(metric, linear.coefficients.T @ miss)
             near = nearest(z, self.lower, self.upper, self.rows, self.limits, metric)
             z = self.project(z if near is None else near)
-        self._base[self._dependent] = self._offset + self._slopes @ z
+        self._base[self._dependent] = self._offset + self._coefficients @ z
         return z
 
     def _pulled_inside(self, z: Vector) -> Vector:

@@ -10,7 +10,7 @@ from dfo_core.arrays import Vector
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Algorithm, Iterate
-from dfo_core.steps.frame import Frame
+from dfo_core.sqp.scaled import Scaled
 from dfo_core.strategy import survey
 from dfo_core.strategy.descent import FIRST_RADIUS, NEAR_RADIUS, Descent
 from dfo_core.strategy.opinions import SecondOpinions
@@ -60,7 +60,7 @@ class Alternation:
         """Wide bounds or a far start must not cost the answer its digits: descend again, in its own sizes."""
         descent = self._descent
         while True:
-            factors = survey.after_descent(descent.oracle, descent.centre, descent.frame, descent.precision)
+            factors = survey.after_descent(descent.oracle, descent.centre, descent.scaled, descent.precision)
             if (factors == 1).all():
                 return
             radius = min(_BEYOND_ERROR * descent.step_tol / factors.min(), FIRST_RADIUS)
@@ -69,15 +69,15 @@ class Alternation:
     def _verdict(self, thorough: bool) -> Generator[Iterate, None, Finding]:
         """On the descent's own end, whose stencil is paid for, if that is the best point but for trifles."""
         descent = self._descent
-        oracle, point, frame = descent.oracle, descent.centre, descent.frame
+        oracle, point, scaled = descent.oracle, descent.centre, descent.scaled
         best = oracle.best()
         same_integers = (point.z == best.z)[oracle.space.integer].all()
         if point.violation > oracle.tolerance or descent.progress(best, point) or not same_integers:
             point = best
-        if frame.distance(point.z) > _STALE_FRAME:
-            frame = Frame(oracle.space, point.z)
+        if scaled.distance(point.z) > _STALE_FRAME:
+            scaled = Scaled(oracle.space, point.z)
         verdict = Verdict(oracle, descent.progress, descent.precision, descent.noise, self._random)
-        finding = yield from verdict.on(point, frame, thorough)
+        finding = yield from verdict.on(point, scaled, thorough)
         if finding.proposal:
             descent.multipliers.keep_as_last_resort(oracle, finding.proposal)
         return finding

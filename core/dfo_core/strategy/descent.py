@@ -7,18 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
-from dfo_core.engines.edge_follower import EdgeFollower
+from dfo_core.discrete.lattice import LatticeNewton
+from dfo_core.discrete.neighbours import Neighbours
 from dfo_core.engines.engine import Engine
-from dfo_core.engines.lattice import LatticeNewton
-from dfo_core.engines.neighbours import Neighbours
-from dfo_core.engines.quasi_newton import AveragingNewton, QuasiNewton
 from dfo_core.engines.trust_region import TrustRegion
 from dfo_core.models.noise import Noise, Precision, estimate_noise
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate
-from dfo_core.steps.frame import Frame
-from dfo_core.steps.judge import Judge
+from dfo_core.specialists.edge_follower import EdgeFollower
+from dfo_core.specialists.quasi_newton import AveragingNewton, QuasiNewton
+from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.scaled import Scaled
 from dfo_core.strategy import survey
 from dfo_core.strategy.multipliers import Multipliers
 from dfo_core.strategy.progress import Progress
@@ -50,12 +50,12 @@ class Descent:
         self._begin(oracle)
 
     def run(self, centre: Point, radius: float, wide: bool = True, exact: bool = True) -> Iterator[Iterate]:
-        """It leaves `centre` where it has ended, and the `frame` of its last stencil.
+        """It leaves `centre` where it has ended, and the `scaled` of its last stencil.
 
         Unless `wide`, it starts with narrow stencils. Unless `exact`, it only scouts the integers' basin.
         """
         space = self.oracle.space
-        self.centre, self.frame, self.judge = centre, Frame(space, centre.z), Judge(self.oracle)
+        self.centre, self.scaled, self.merit = centre, Scaled(space, centre.z), Merit(self.oracle)
         self._radius, self._engine, self._curvature, self._followed_edge = radius, None, None, False
         self._exact = exact
         small = space.n <= _MOST_VARIABLES and len(centre.outputs) * space.n**2 <= _MOST_CURVATURES
@@ -98,16 +98,16 @@ class Descent:
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.oracle, self.judge, self.precision, self.noise)
+        return Progress(self.oracle, self.merit, self.precision, self.noise)
 
     def _begin(self, oracle: Oracle) -> None:
-        self.oracle, self.judge = oracle, Judge(oracle)
+        self.oracle, self.merit = oracle, Merit(oracle)
         self.noise, self._suspected = Noise(self._options.noise or 0.0), 0.0
         self._is_known_exact = bool(oracle.space.integer.all())
         self._neighbours: Neighbours | None = None
 
     def _interpolate(self) -> Iterator[Iterate]:
-        engine = TrustRegion(self.oracle, self.judge, self.centre, self._radius, self.precision.step)
+        engine = TrustRegion(self.oracle, self.merit, self.centre, self._radius, self.precision.step)
         yield from self._drive(engine)
         self._radius = max(_WIDER * engine.radius, _LEAST_RADIUS)
         self._curvature = engine.hessian if engine.converged else None
@@ -117,7 +117,7 @@ class Descent:
 
     def _follow_edge(self) -> Iterator[Iterate]:
         radius = self._engine.radius if isinstance(self._engine, TrustRegion) else _SECOND_RADIUS
-        engine = EdgeFollower(self.oracle, self.judge, self.centre, radius, self.precision, self._random)
+        engine = EdgeFollower(self.oracle, self.merit, self.centre, radius, self.precision, self._random)
         yield from self._drive(engine)
         self._radius, self._followed_edge = max(_WIDER * engine.radius, _LEAST_RADIUS), True
 
@@ -126,22 +126,22 @@ class Descent:
         self.noise = estimate_noise(self.oracle, self.centre, self._random)
         self._is_known_exact = not self.noise.level
         if self.precision.is_noisy and isinstance(self._engine, TrustRegion):
-            self.multipliers.forget()  # interpolation has taken the noise for slopes
+            self.multipliers.forget()  # interpolation has taken the noise for gradients
         remarks = self.oracle.evaluator.ledger.remarks
         if self.noise.is_heavy and _HEAVY_NOISE not in remarks:
             remarks.append(_HEAVY_NOISE)
         yield from ()
 
     def _follow_lattice(self) -> Iterator[Iterate]:
-        yield from self._drive(LatticeNewton(self.oracle, self.judge, self.centre, _SECOND_RADIUS, self._rough()))
+        yield from self._drive(LatticeNewton(self.oracle, self.merit, self.centre, _SECOND_RADIUS, self._rough()))
 
     def _try_neighbours(self) -> Iterator[Iterate]:
         oracle, mixed = self.oracle, not self.oracle.space.integer.all()
         self._neighbours = self._neighbours or Neighbours(oracle, self._rough() if mixed else self.precision)
         while True:
             if mixed:
-                yield from self._drive(QuasiNewton(oracle, self.judge, self.centre, self._radius, self._rough()))
-            better = yield from self._neighbours.better_than(self.centre, self.judge, brief=not self._exact)
+                yield from self._drive(QuasiNewton(oracle, self.merit, self.centre, self._radius, self._rough()))
+            better = yield from self._neighbours.better_than(self.centre, self.merit, brief=not self._exact)
             if better is None:
                 break
             self.centre, self._radius = better, _NEIGHBOUR_RADIUS
@@ -153,19 +153,19 @@ class Descent:
             engine.precision = self.precision
         else:
             curvature = 1.0 if self._curvature is None else self._curvature
-            engine = QuasiNewton(self.oracle, self.judge, self.centre, self._radius, self.precision, curvature)
+            engine = QuasiNewton(self.oracle, self.merit, self.centre, self._radius, self.precision, curvature)
         while True:
             engine.stops_at_edge = self._interpolates
             yield from self._drive(engine)
             if not engine.has_left_its_frame:
                 return
-            engine = QuasiNewton(self.oracle, self.judge, self.centre, FIRST_RADIUS, self.precision)
+            engine = QuasiNewton(self.oracle, self.merit, self.centre, FIRST_RADIUS, self.precision)
 
     def _is_among_many_kinks(self) -> bool:
         return isinstance(self._engine, QuasiNewton) and self._engine.model.has_too_many_kinks
 
     def _average_kinks(self) -> Iterator[Iterate]:
-        yield from self._drive(AveragingNewton(self.oracle, self.judge, self.centre, self._radius, self.precision))
+        yield from self._drive(AveragingNewton(self.oracle, self.merit, self.centre, self._radius, self.precision))
 
     def _rough(self) -> Precision:
         return self.precision._replace(gain=max(self.precision.gain, _ROUGH_GAIN))
@@ -176,4 +176,4 @@ class Descent:
             yield from engine.run()
         finally:  # the budget may end the run at any time
             self.multipliers.keep(self.oracle, engine.proposal, engine.radius, self.precision.width)
-        self.centre, self.frame = engine.centre, engine.frame
+        self.centre, self.scaled = engine.centre, engine.scaled

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from dfo_core.arrays import Vector
+from dfo_core.explore.exploration import Exploration
 from dfo_core.methods.table import Method
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.search.run import Iterate, Run, until_idle
 from dfo_core.search.starts import spread_starts, working_point
 from dfo_core.status import Status, Stop
+from dfo_core.stochastic.search import under_chance
 from dfo_core.strategy.alternation import Alternation
-from dfo_core.strategy.exploration import Exploration
-from dfo_core.strategy.stochastic import under_chance
 
 _TRIES_FOR_FEASIBILITY = 2  # restarts that the default mode makes unasked, while no point is feasible
 

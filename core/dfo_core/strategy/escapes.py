@@ -9,7 +9,7 @@ import numpy as np
 from dfo_core.arrays import Mask, Vector
 from dfo_core.reduction.oracle import Point
 from dfo_core.search.run import Iterate
-from dfo_core.steps.frame import Frame
+from dfo_core.sqp.scaled import Scaled
 from dfo_core.strategy.descent import FIRST_RADIUS, NEAR_RADIUS, Descent
 
 _KICKS = (0.5, 1.0, 1.5, 0.5)  # deviations in units, of which one is at least eight steps of an integer
@@ -26,7 +26,7 @@ def kick_integers(descent: Descent, random: np.random.Generator) -> Iterator[Ite
         return oracle.nfev - began > stencils * (space.n + 1)
 
     for deviation in _KICKS:
-        step = deviation * Frame(space, best.z).unit * random.normal(size=space.n)
+        step = deviation * Scaled(space, best.z).scale * random.normal(size=space.n)
         start = oracle(space.project(np.where(space.unordered, best.z, best.z + step)))
         if not oracle.admits(start, best) or (start.z == best.z)[space.integer].all():
             continue
@@ -50,13 +50,13 @@ def switch_on(descent: Descent, idle: Mask, first_start: Vector) -> Iterator[Ite
     """
     oracle = descent.oracle
     best, space = oracle.best(), oracle.space
-    origin, frame = space.from_user(first_start), Frame(space, best.z)
-    on_bound = np.minimum(best.z - space.lower, space.upper - best.z) <= descent.precision.near * frame.unit
-    suspects = on_bound & ~space.integer & ~idle & (np.abs(origin - best.z) > NEAR_RADIUS * frame.unit)
+    origin, scaled = space.from_user(first_start), Scaled(space, best.z)
+    on_bound = np.minimum(best.z - space.lower, space.upper - best.z) <= descent.precision.near * scaled.scale
+    suspects = on_bound & ~space.integer & ~idle & (np.abs(origin - best.z) > NEAR_RADIUS * scaled.scale)
 
     def wakes(chosen: Mask) -> Point | None:
         point = oracle(space.project(np.where(chosen, origin, best.z)))
-        probes = (oracle(frame.moved(point.z, np.where(idle, arm, 0.0))) for arm in (FIRST_RADIUS, -FIRST_RADIUS))
+        probes = (oracle(scaled.moved(point.z, np.where(idle, arm, 0.0))) for arm in (FIRST_RADIUS, -FIRST_RADIUS))
         felt = not point.failed and any(not oracle.are_alike(probe, point) for probe in probes)
         return point if felt else None
 

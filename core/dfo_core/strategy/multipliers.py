@@ -6,7 +6,7 @@ import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Oracle
-from dfo_core.steps.proposal import Proposal
+from dfo_core.sqp.proposal import Proposal
 
 _SHORT = 1e-2  # in units; a longer step is still on its way
 _INSIDE = 0.9  # of the radius; a longer step is held back by it, which spoils the multipliers
@@ -34,6 +34,6 @@ class Multipliers:
     def at(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
         """Of the user's constraints, bounds and rows: the latest estimate that was made close to the user's `x`."""
         for oracle, proposal, close in reversed(self._estimates):
-            if (np.abs(proposal.centre.z - oracle.space.from_user(x)) / proposal.frame.unit).max() <= close:
+            if (np.abs(proposal.centre.z - oracle.space.from_user(x)) / proposal.scaled.scale).max() <= close:
                 return oracle.user_multipliers(*proposal.in_space())
         return None

@@ -8,15 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from dfo_core.engines.population import Population
-from dfo_core.engines.terrace import down_the_terrace
-from dfo_core.engines.trend_follower import TrendFollower
 from dfo_core.models.shape import Shape
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Point
 from dfo_core.search.run import Algorithm, Iterate, Run, until_idle
 from dfo_core.search.starts import spread_starts
-from dfo_core.steps.frame import Frame
+from dfo_core.specialists.population import Population
+from dfo_core.specialists.terrace import down_the_terrace
+from dfo_core.specialists.trend_follower import TrendFollower
+from dfo_core.sqp.scaled import Scaled
 from dfo_core.strategy.descent import NEAR_RADIUS, Descent
 from dfo_core.strategy.escapes import kick_integers, switch_on
 from dfo_core.strategy.verdict import Finding
@@ -90,7 +90,7 @@ class SecondOpinions:
         stencils = _SEARCH_STENCILS_AMONG_INTEGERS if space.integer.any() else _SEARCH_STENCILS
         exhaustive = space.integer.all() and math.prod((space.upper - space.lower + 1).tolist()) <= _SMALL_LATTICE
         patience, marked_at = math.inf if exhaustive else stencils * (space.n + 1), oracle.nfev
-        weights = _PENALTY_MARGIN * progress.judge.weights() if centre.violation <= oracle.tolerance else None
+        weights = _PENALTY_MARGIN * progress.merit.weights() if centre.violation <= oracle.tolerance else None
         run = Run(oracle, self._options, self._random, centre, descent.step_tol, 1.0, weights)
         for iterate in until_idle(self._algorithm, run):
             yield iterate
@@ -110,7 +110,7 @@ class SecondOpinions:
         engine = TrendFollower(oracle, oracle.best(), self._random)
         yield from engine.run()
         if math.isfinite(self._least_jump):
-            starts, unit = [oracle.best()], Frame(oracle.space, oracle.best().z).unit
+            starts, unit = [oracle.best()], Scaled(oracle.space, oracle.best().z).scale
             for point in sorted(engine.trials, key=oracle.rank):
                 if all(np.abs((point.z - start.z) / unit).max() > _TERRACES_APART for start in starts):
                     starts.append(point)
@@ -121,7 +121,7 @@ class SecondOpinions:
     def _evolve(self) -> Iterator[Iterate]:
         descent, oracle, progress = self._descent, self._descent.oracle, self._descent.progress
         before = mark = oracle.best()
-        population = Population(oracle, before.z, _SPREAD * Frame(oracle.space, before.z).unit, self._random)
+        population = Population(oracle, before.z, _SPREAD * Scaled(oracle.space, before.z).scale, self._random)
         marked_at = oracle.nfev
         for iterate in population.run(_RESOLUTION):
             yield iterate

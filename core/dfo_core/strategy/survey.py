@@ -8,10 +8,10 @@ import numpy as np
 
 from dfo_core.arrays import Indices, Matrix, Vector
 from dfo_core.models.noise import Precision
-from dfo_core.models.stencil import stencil
 from dfo_core.reduction import sizes
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.steps.frame import Frame
+from dfo_core.reduction.stencil import stencil
+from dfo_core.sqp.scaled import Scaled
 
 _ROUNDS = 4  # of corrections, which span twelve orders of magnitude
 _WORTH_A_CHANGE = math.e  # a size that is right to within this factor stays
@@ -23,13 +23,13 @@ def before_descent(oracle: Oracle, centre: Point, radius: float, first: bool) ->
 
     Only the `first` survey enlarges anything: near an optimum, a faint response is no sign of a wrong size.
     """
-    space, frame = oracle.space, Frame(oracle.space, centre.z)
-    widths, factors = np.where(space.movable, frame.widths(radius), 0.0), np.ones(space.n)
+    space, scaled = oracle.space, Scaled(oracle.space, centre.z)
+    widths, factors = np.where(space.movable, scaled.widths(radius), 0.0), np.ones(space.n)
     changes = _changes(oracle, centre, widths, np.arange(space.n), np.zeros(len(centre.outputs)))
     responses = sizes.Responses(centre.outputs, changes)
     doubtful = np.flatnonzero(~(space.integer | space.scale_is_given))
     # An arm that linear rows may have cut short can show that a size is too large, but not that it is too small.
-    most = np.where(first & ~space.in_rows, sizes.most_growth(space, frame.unit), 1.0)
+    most = np.where(first & ~space.in_rows, sizes.most_growth(space, scaled.scale), 1.0)
     small = _small_sizes(oracle, centre, radius, changes, doubtful) if first else np.ones(space.n)
     for _ in range(_ROUNDS):
         wanted = np.minimum(factors * responses.factors(changes, space.sizes * factors), most)
@@ -43,12 +43,12 @@ def before_descent(oracle: Oracle, centre: Point, radius: float, first: bool) ->
     return factors
 
 
-def after_descent(oracle: Oracle, centre: Point, frame: Frame, precision: Precision) -> Vector:
+def after_descent(oracle: Oracle, centre: Point, scaled: Scaled, precision: Precision) -> Vector:
     """A factor on each size, below one where the descent has ended at a far smaller scale than it was given."""
     factors = sizes.from_position(oracle.space, oracle.best().z)
     if (factors != 1).any() or precision.is_noisy:
         return factors
-    return _below_the_stencil(oracle, centre, frame.widths(precision.width))
+    return _below_the_stencil(oracle, centre, scaled.widths(precision.width))
 
 
 def _below_the_stencil(oracle: Oracle, centre: Point, widths: Vector) -> Vector:
@@ -71,12 +71,12 @@ def _below_the_stencil(oracle: Oracle, centre: Point, widths: Vector) -> Vector:
 
 def _resolving_share(oracle: Oracle, centre: Point, arm: Vector, change: float) -> float:
     """The longest share of the arm along which f is about linear. At a jump there is none, and the answer is one."""
-    share, slope = 1.0, change
+    share, gradient = 1.0, change
     for _ in range(_RUNGS):
         shorter = (oracle(centre.z + _RUNG * share * arm).f - centre.f) / (_RUNG * share)
-        if sizes.agree(slope, shorter):
+        if sizes.agree(gradient, shorter):
             return share
-        share, slope = _RUNG * share, shorter
+        share, gradient = _RUNG * share, shorter
     return 1.0
 
 

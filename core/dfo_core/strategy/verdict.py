@@ -10,18 +10,18 @@ import numpy as np
 from dfo_core.arrays import Mask, Matrix
 from dfo_core.engines.newton import Newton
 from dfo_core.engines.poll import Poll
-from dfo_core.engines.quasi_newton import CentralNewton
 from dfo_core.engines.sampling import Sampling
 from dfo_core.models.hessian import free_directions
 from dfo_core.models.noise import Noise, Precision
 from dfo_core.models.shape import Shape, jump_nearby, shape_along
-from dfo_core.models.stencil import slopes_at, stencil
 from dfo_core.models.tangents import REACH, RESOLUTION, Steepest, Tangents
 from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.reduction.stencil import gradients_at, stencil
 from dfo_core.search.run import Iterate
-from dfo_core.steps.frame import Frame
-from dfo_core.steps.judge import Judge
-from dfo_core.steps.proposal import Proposal
+from dfo_core.specialists.quasi_newton import CentralNewton
+from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.proposal import Proposal
+from dfo_core.sqp.scaled import Scaled
 from dfo_core.strategy.progress import Progress
 
 _RESOLUTION_OF_BEND = 1e-5  # of a rate, relative to how much a forward and a backward difference disagree
@@ -62,14 +62,14 @@ class Verdict:
         self._oracle, self._progress, self._precision, self._random = oracle, progress, precision, random
         self._noise, self._continuous = noise, np.flatnonzero(~oracle.space.integer)
 
-    def on(self, point: Point, frame: Frame, thorough: bool) -> Generator[Iterate, None, Finding]:
-        """In the `frame` of the descent's last stencil, half of the central differences are paid for already.
+    def on(self, point: Point, scaled: Scaled, thorough: bool) -> Generator[Iterate, None, Finding]:
+        """In the `scaled` of the descent's last stencil, half of the central differences are paid for already.
 
         Unless `thorough`, a lead ends the tests at once.
         """
         oracle, without_slope = self._oracle, np.zeros(len(point.z), bool)
         feasible = point.violation <= oracle.tolerance
-        arms = stencil(oracle, point, frame.widths(self._precision.width), self._continuous) if feasible else []
+        arms = stencil(oracle, point, scaled.widths(self._precision.width), self._continuous) if feasible else []
         if not feasible:
             finding = Finding(point, Shape.INFEASIBLE)
         elif not arms:
@@ -77,27 +77,27 @@ class Verdict:
         elif any(arm.failed for arm in arms):
             finding = Finding(point, Shape.EDGE, doubt=_ISOLATED if all(arm.failed for arm in arms) else "")
         elif self._precision.is_noisy:
-            without_slope = np.abs(self._slopes(point, frame))[: point.count].sum(axis=0) == 0
-            finding = yield from self._under_noise(point, frame)
+            without_slope = np.abs(self._gradients(point, scaled))[: point.count].sum(axis=0) == 0
+            finding = yield from self._under_noise(point, scaled)
         else:
-            forward, backward = self._slopes(point, frame), self._slopes(point, frame, -1.0)
+            forward, backward = self._gradients(point, scaled), self._gradients(point, scaled, -1.0)
             without_slope = (np.abs(forward) + np.abs(backward))[: point.count].sum(axis=0) == 0
-            finding = yield from self._stationarity(point, frame, forward, backward)
+            finding = yield from self._stationarity(point, scaled, forward, backward)
         if len(self._continuous) and (thorough or finding.lead is None):
             self._look_further(finding, without_slope)
         yield Iterate(finding.point, self._precision.step)
         return finding
 
     def _stationarity(
-        self, point: Point, frame: Frame, forward: Matrix, backward: Matrix
+        self, point: Point, scaled: Scaled, forward: Matrix, backward: Matrix
     ) -> Generator[Iterate, None, Finding]:
-        """First by slopes. If they still lead down, curvature or a kink has to explain why no step succeeds."""
-        tangents = Tangents(self._oracle, frame, point, (forward + backward) / 2, self._precision.near)
+        """First by gradients. If they still lead down, curvature or a kink has to explain why no step succeeds."""
+        tangents = Tangents(self._oracle, scaled, point, (forward + backward) / 2, self._precision.near)
         steepest = tangents.steepest()
         if steepest is None:
             return Finding(point, Shape.KINK)
         bend = float(np.linalg.norm(steepest.proposal.multipliers @ (forward - backward)))
-        resolution = max(RESOLUTION * steepest.slope, _RESOLUTION_OF_BEND * bend)
+        resolution = max(RESOLUTION * steepest.gradient, _RESOLUTION_OF_BEND * bend)
         if steepest.rate <= max(self._progress.least_gain(point) / REACH, resolution):
             return Finding(point, Shape.SMOOTH, stationary=True, proposal=steepest.proposal)
         shape = shape_along(self._oracle, tangents, steepest)
@@ -114,14 +114,14 @@ class Verdict:
             return (yield from self._at_kink(tangents))
         return Finding(point, shape)
 
-    def _under_noise(self, point: Point, frame: Frame) -> Generator[Iterate, None, Finding]:
+    def _under_noise(self, point: Point, scaled: Scaled) -> Generator[Iterate, None, Finding]:
         """Nothing shows stationarity here. But curvature on long arms can show that a narrow valley still falls."""
-        tangents = Tangents(self._oracle, frame, point, self._slopes(point, frame), self._precision.near)
+        tangents = Tangents(self._oracle, scaled, point, self._gradients(point, scaled), self._precision.near)
         steepest = None if self._noise.is_heavy else tangents.steepest()
         engine = steepest and self._second_order(tangents, steepest)
         if isinstance(engine, Newton):
             yield from engine.run()
-            gain, least = self._progress.judge.gain(engine.centre, point), self._progress.least_gain(point)
+            gain, least = self._progress.merit.reduction(engine.centre, point), self._progress.least_gain(point)
             if gain > _NO_LUCK * least:
                 doubt = _LEAD_NOT_FOLLOWED if gain > _CERTAIN * least else ""
                 return Finding(point, Shape.NOISE, lead=engine.centre, doubt=doubt)
@@ -132,23 +132,23 @@ class Verdict:
         free = free_directions(tangents.normals(steepest.proposal.multipliers)).shape[1]
         affordable = max(_HESSIAN_STENCILS * (oracle.space.n + 1), _SHARE_OF_SPENT * oracle.nfev)
         if free * (free + 3) / 2 > affordable:
-            return CentralNewton(oracle, Judge(oracle), point, REACH, self._precision)
+            return CentralNewton(oracle, Merit(oracle), point, REACH, self._precision)
         return Newton(oracle, tangents, steepest.proposal, self._precision, self._progress.least_gain(point))
 
     def _multipliers_of(self, engine: Newton | CentralNewton) -> Proposal | None:
-        slopes = engine.slopes if isinstance(engine, Newton) else engine.model.slopes
-        steepest = Tangents(self._oracle, engine.frame, engine.centre, slopes, self._precision.near).steepest()
+        gradients = engine.gradients if isinstance(engine, Newton) else engine.model.gradients
+        steepest = Tangents(self._oracle, engine.scaled, engine.centre, gradients, self._precision.near).steepest()
         return steepest.proposal if steepest else None
 
     def _at_kink(self, tangents: Tangents) -> Generator[Iterate, None, Finding]:
-        """Where f is steep, it changes too much within a probe's length for those slopes to stand for the point."""
+        """Where f is steep, it changes too much within a probe's length for those gradients to stand for the point."""
         point, near = tangents.centre, self._precision.near
-        sampling = Sampling(self._oracle, self._progress.judge, self._progress.least_gain(point), near, self._random)
+        sampling = Sampling(self._oracle, self._progress.merit, self._progress.least_gain(point), near, self._random)
         yield from sampling.around(tangents, self._precision.width)
-        slope = sampling.steepness
-        steep = slope > _STEEP * self._oracle.archive.size_of(point.f) and abs(point.f) > near * slope
+        gradient = sampling.steepness
+        steep = gradient > _STEEP * self._oracle.archive.size_of(point.f) and abs(point.f) > near * gradient
         if steep and sampling.stationary:
-            yield from sampling.closely_around(point, tangents.frame)
+            yield from sampling.closely_around(point, tangents.scaled)
         if sampling.lead:
             return Finding(point, Shape.KINK, lead=sampling.lead, doubt=_LEAD_NOT_FOLLOWED)
         return Finding(
@@ -157,21 +157,21 @@ class Verdict:
 
     def _look_further(self, finding: Finding, without_slope: Mask) -> None:
         oracle, point, progress = self._oracle, finding.point, self._progress
-        frame, least_gain = Frame(oracle.space, point.z), progress.least_gain(point)
-        poll = Poll(oracle, frame, least_gain, self._precision.step)
-        lowest = max(poll.around(point, without_slope), key=lambda trial: progress.judge.gain(trial, point))
-        if progress.judge.gain(lowest, point) > _CLEAR_GAIN * abs(point.f) and progress.in_merit(lowest, point):
+        scaled, least_gain = Scaled(oracle.space, point.z), progress.least_gain(point)
+        poll = Poll(oracle, scaled, least_gain, self._precision.step)
+        lowest = max(poll.around(point, without_slope), key=lambda trial: progress.merit.reduction(trial, point))
+        if progress.merit.reduction(lowest, point) > _CLEAR_GAIN * abs(point.f) and progress.in_merit(lowest, point):
             finding.afar = lowest
         finding.on_plateau, finding.idle = poll.saw_plateau, poll.idle
         if finding.shape is Shape.INFEASIBLE:
             return
         for _ in range(1 if finding.stationary else _SCANS):
-            finding.jump = finding.jump or jump_nearby(oracle, frame, point, _JUMP * least_gain, self._random)
+            finding.jump = finding.jump or jump_nearby(oracle, scaled, point, _JUMP * least_gain, self._random)
         jumps = poll.saw_stairs or finding.jump > 0 or finding.shape is Shape.JUMP
         finding.is_rough = jumps or self._noise.is_heavy
-        if finding.is_rough:  # slopes say nothing there, for or against
+        if finding.is_rough:  # gradients say nothing there, for or against
             finding.stationary, finding.doubt = False, ""
 
-    def _slopes(self, point: Point, frame: Frame, side: float = 1.0) -> Matrix:
-        widths = side * frame.widths(self._precision.width)
-        return slopes_at(self._oracle, point, widths, self._continuous) * frame.unit
+    def _gradients(self, point: Point, scaled: Scaled, side: float = 1.0) -> Matrix:
+        widths = side * scaled.widths(self._precision.width)
+        return gradients_at(self._oracle, point, widths, self._continuous) * scaled.scale

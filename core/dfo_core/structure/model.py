@@ -12,13 +12,13 @@ from numbers import Real
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.cheap.functions import Functions
-from dfo_core.cheap.layout import Layout
 from dfo_core.evaluation.memory import Memory
 from dfo_core.formulas.expression import Node, Op
 from dfo_core.formulas.forms import Forms
 from dfo_core.formulas.lifting import lift
 from dfo_core.formulas.program import Compiler, Program
+from dfo_core.lifted.functions import Functions
+from dfo_core.lifted.layout import Layout
 from dfo_core.options import Options
 from dfo_core.problem import Problem
 from dfo_core.result import Result

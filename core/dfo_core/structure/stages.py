@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dfo_core.arrays import Mask, Vector
-from dfo_core.cheap.functions import Functions
 from dfo_core.composite.search import CompositeSearch
-from dfo_core.composite.view import CompositeView, settings_of
 from dfo_core.evaluation.memory import Memory
 from dfo_core.evaluation.view import View
+from dfo_core.lifted.functions import Functions
+from dfo_core.lifted.view import LiftedView, settings_of
 from dfo_core.methods.table import choose
 from dfo_core.opaque import EVALUATIONS_PER_VARIABLE, OpaqueSearch, check_size, check_variables
 from dfo_core.options import Options
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from dfo_core.structure.model import Model
 
 _TAKE_ANYTHING = ("dfo", "dfn_con", "dfndfl_con")
-_MANY = 100  # variables; with more, the opaque stage is too slow to explore, or to judge a formula with jumps
+_MANY = 100  # variables; with more, the opaque stage is too slow to explore, or to merit a formula with jumps
 _LARGE = 500  # variables; with more, the opaque stage's dense algebra takes seconds for each step
 _MOST_INPUTS, _MOST_CURVATURES = 200, 30_000_000  # of one fit, and of all together
 _DEEPEST = 300  # layers of intermediates, each of which costs a few operations of SciPy's
@@ -106,7 +106,7 @@ class Stages:
             method = choose(self.name, reduced.problem, reduced.plan.pieces)
         decisions = max(int(free.sum() - (bounds.lower == bounds.upper)[: whole.m].sum()), 0)
         check_variables(decisions, options)
-        view = CompositeView(whole, functions, settings, readouts, self._start(), self.memory, bounds.credit_rows)
+        view = LiftedView(whole, functions, settings, readouts, self._start(), self.memory, bounds.credit_rows)
         budget = EVALUATIONS_PER_VARIABLE * (decisions + 1)
         return view, CompositeSearch(view, method.name, budget, options, alone=whole.n > _MANY)
 

@@ -1,0 +1,1 @@
+"""The searches among integers and categories."""

@@ -1,0 +1,1 @@
+"""`explore=True`: the search for better optima."""

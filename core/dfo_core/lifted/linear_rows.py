@@ -1,0 +1,101 @@
+"""The bounds and the linear rows of the model's own variables. No black box is called outside them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from dfo_core.arrays import Vector
+from dfo_core.lifted.functions import Functions
+from dfo_core.lifted.linearisation import Limits
+from dfo_core.sqp.quadratic import Programme, is_small, minimise
+
+_ROUNDING = 1e-13  # of a row's terms
+_PROJECTIONS = 4  # each gains about nine digits
+_STAYING = 1e-6  # the weight on moving at all, beside that on missing a target
+
+
+class LinearRows:
+    def __init__(self, functions: Functions, limits: Limits) -> None:
+        layout, self.limits = functions.layout, limits
+        hard = np.flatnonzero(layout.is_hard & (np.isfinite(functions.row_lower) | np.isfinite(functions.row_upper)))
+        self._matrix = functions.linear[1 + hard]
+        self._matrix.eliminate_zeros()
+        self._lower = functions.row_lower[hard] - functions.constants[1 + hard]
+        self._upper = functions.row_upper[hard] - functions.constants[1 + hard]
+        self.can_move = limits.lower < limits.upper
+        self._free = np.flatnonzero(self.can_move & ~layout.is_computed)
+        self._is_alone = ~layout.is_computed & (abs(self._matrix).sum(axis=0) == 0)
+
+    def nearest(self, v: Vector, units: Vector) -> Vector | None:
+        """The nearest point that meets them, in those units. None if there seems to be none."""
+        v = np.clip(v, *self.limits)
+        for _ in range(_PROJECTIONS):
+            values, sizes = self._matrix @ v, abs(self._matrix) @ np.maximum(np.abs(v), _STAYING * units)
+            excess = np.maximum(self._lower - values, values - self._upper)
+            if (excess <= _ROUNDING * sizes).all():
+                return v
+            norms = abs(self._matrix[:, self._free]) @ units[self._free]
+            if (excess > np.where(norms > 0, np.inf, 1e3 * _ROUNDING * sizes)).any():
+                return None
+            distance = (excess[norms > 0] / norms[norms > 0]).max(initial=0.0)
+            if distance <= 0:
+                return v
+            identity = scipy.sparse.eye_array(len(self._free))
+            moved = self._minimised(v, distance * units, identity, np.zeros(len(self._free)), True)
+            if moved is None:
+                return v if (excess <= 1e3 * _ROUNDING * sizes).all() else None
+            v = moved
+        return v
+
+    def tightened(self, limits: Limits) -> Limits:
+        """With the rows that have one free variable left as its bounds, as x <= M·y has once y is fixed."""
+        lower, upper = limits.lower.copy(), limits.upper.copy()
+        free = lower < upper
+        rows = self._matrix[:, np.flatnonzero(free)]
+        single = np.flatnonzero(np.diff(rows.indptr) == 1)
+        variables, factors = np.flatnonzero(free)[rows[single].indices], rows[single].data
+        rest = (self._matrix @ np.where(free, 0.0, lower))[single]
+        low, high = np.sort([(self._lower[single] - rest) / factors, (self._upper[single] - rest) / factors], axis=0)
+        np.maximum.at(lower, variables, low)
+        np.minimum.at(upper, variables, high)
+        return Limits(np.minimum(lower, limits.upper), np.maximum(upper, np.minimum(lower, limits.upper)))
+
+    def moved_towards(self, v: Vector, units: Vector, gradients: Any, target: Vector) -> Vector | None:
+        """A point at which the variables with a `target` have changed by about that, and others little."""
+        wanted = np.flatnonzero(target)
+        if self._is_alone[wanted].all():
+            return np.clip(v + target, *self.limits)
+        arm = np.abs(target / units).max()
+        diagonal = scipy.sparse.diags_array
+        effects = diagonal(1 / units[wanted]) @ gradients[wanted][:, self._free] @ diagonal(units[self._free])
+        if not effects.nnz or not np.isfinite(effects.data).all():
+            return None
+        strength = max(abs(effects).max(), 1e-150)
+        effects = effects / strength
+        hessian = effects.T @ effects + _STAYING * scipy.sparse.eye_array(len(self._free))
+        cost = -effects.T @ (target / units)[wanted] / arm
+        return self._minimised(v, arm / strength * units, hessian, cost, False)
+
+    def _minimised(self, v: Vector, scale: Vector, hessian: Any, cost: Vector, mend: bool) -> Vector | None:
+        """In steps of `scale`. Unless it is to `mend` them, the rows only must not get worse."""
+        free, diagonal = self._free, scipy.sparse.diags_array
+        rows = self._matrix[:, free] @ diagonal(scale[free])
+        norms = abs(rows).sum(axis=1)
+        moves, values = norms > 0, self._matrix @ v
+        rows = diagonal(1 / norms[moves]) @ rows[moves]
+        lower, upper = ((side - values)[moves] / norms[moves] for side in (self._lower, self._upper))
+        if not mend:
+            residue = np.clip(0.0, lower, upper)
+            lower, upper = lower - residue, upper - residue
+        if is_small(len(free), len(lower)):
+            hessian, rows = hessian.toarray(), rows.toarray()
+        low, high = ((side - v)[free] / scale[free] for side in self.limits)
+        solution = minimise(Programme(hessian, cost, rows, lower, upper, low, high), surely_feasible=True)
+        if solution is None:
+            return None
+        moved = v.copy()
+        moved[free] += scale[free] * np.where(np.abs(solution.s) > 1e-9, solution.s, 0.0)
+        return np.clip(moved, *self.limits)

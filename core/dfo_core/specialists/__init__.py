@@ -1,0 +1,1 @@
+"""Searches for where quadratic fits fail: narrow valleys, kinks, edges of failure, jumps and heavy noise."""

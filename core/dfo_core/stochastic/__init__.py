@@ -1,0 +1,1 @@
+"""`stochastic=True`: outputs that differ from call to call."""
