@@ -27,7 +27,7 @@ class SimulatorCallback(ca.Callback):
     def __init__(self, simulator: Simulator, inputs: int) -> None:
         ca.Callback.__init__(self)
         self.simulator, self._inputs = simulator, inputs
-        # We never ask for slopes, but a library may build its Jacobians before it knows the solver.
+        # We never ask for derivatives, but a library may build its Jacobians before it knows the solver.
         self.construct("black_box", {"enable_fd": True})
 
     def get_sparsity_in(self, index: int) -> ca.Sparsity:

@@ -6,11 +6,13 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
 from dfo_core import Result, Status
 from dfo_core.methods.table import METHODS
+from dfo_core.optimality.certificate import Kind
 from dfo_core.options import Options
 from pyomo_dfo._legacy_solver import _ENDINGS
 from pyomo_dfo._solver import _CONDITIONS
@@ -41,17 +43,26 @@ def test_a_snippet_prints_what_its_comment_says(name, capsys, tmp_path, monkeypa
     assert capsys.readouterr().out.splitlines() == promised_by(SNIPPETS[name])
 
 
-def test_the_guide_runs_as_a_script_and_shows_the_real_log(tmp_path):
-    def wording(log):
-        """Its numbers vary with the machine."""
-        return {tuple(re.findall(r"[A-Za-z_]{2,}", line)) for line in log.splitlines() if "File" not in line}
+def shape_and_answer(log):
+    """What holds on any processor. Rounding decides the rows, which searches run, and which certificate they reach."""
+    opening, table, *_, closing = log.split("\n\n")
+    summary, failure = closing.split("The first failure:\n")
+    ending, *lines = summary.splitlines()
+    values = {line[:15].strip(): line[15:] for line in lines}
+    assert re.fullmatch(r"\w+: .+ is \S+ <= \S+", values["certificate"])
+    searches = [int(search.split()[-1]) for search in values["asked for by"].split(", ")]
+    assert sum(searches) == int(values["evaluations"].split()[0])
+    shape = opening, table.splitlines()[0], ending.split(".")[0], list(values), failure.splitlines()[-1]
+    return shape, values["method"], round(float(values["objective"]), 3)
 
+
+def test_the_guide_runs_as_a_script_and_shows_the_real_log(tmp_path):
     (tmp_path / "reactor.py").write_text(GUIDE, encoding="utf-8")
     command, environment = [sys.executable, "reactor.py"], os.environ | {"MPLBACKEND": "agg"}
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
     assert run.stdout.splitlines() == promised_by(GUIDE) and (tmp_path / "reactor.png").exists()
     (shown,) = re.findall(r"```text\n(.*?)```", PAGES["guide.md"], re.S)
-    assert wording(shown) == wording((tmp_path / "reactor.log").read_text())
+    assert shape_and_answer(shown) == shape_and_answer((tmp_path / "reactor.log").read_text())
     assert [status for status in Status if f"`{status}`" not in PAGES["guide.md"]] == []
 
 
@@ -70,6 +81,11 @@ def test_every_method_and_every_attribute_of_a_result_is_described():
     assert [
         f.name for f in dataclasses.fields(Result) if f"`{f.name}`" not in PAGES["python.md"] and f.name[0] != "_"
     ] == []
+
+
+def test_every_kind_of_certificate_is_described():
+    section = PAGES["algorithm.md"].split("## Certificates")[1].split("##")[0]
+    assert set(rows(section)) == {"kind", *get_args(Kind)}
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -17,24 +17,28 @@ class Digits:
 
     def __init__(self, outputs: int) -> None:
         self._digits, self._decimals = np.zeros(outputs), np.full(outputs, -np.inf)
-        self._evidence = np.zeros(outputs)
+        self._evidence, self._is_printed = np.zeros(outputs), np.zeros(outputs, bool)
+        self._earlier: tuple[Matrix, Matrix] | None = None
+        self.are_printed = False  # whether any output is
 
-    def learn(self, inputs: Matrix, values: Matrix, earlier: tuple[Matrix, Matrix]) -> None:
+    def learn(self, inputs: Matrix, values: Matrix) -> None:
         """One row for each site. A short value is evidence only if it has changed with an input that is not short."""
         if (self._digits > _MOST).all():
             return
+        earlier, self._earlier = self._earlier or (inputs, values), (inputs, values)
         digits = _digits_of(values)
         self._digits = np.maximum(self._digits, digits.max(axis=0))
         decimals = np.where(values == 0, -np.inf, digits - _magnitude(values))
         self._decimals = np.maximum(self._decimals, decimals.max(axis=0))
         has_long_input = ((_digits_of(inputs) > _MOST) & (inputs != earlier[0])).any(axis=1)
         self._evidence += (has_long_input[:, None] & (values != earlier[1])).sum(axis=0)
+        self._is_printed = (self._evidence >= _EVIDENCE) & (self._digits >= _FEWEST) & (self._digits <= _MOST)
+        self.are_printed = bool(self._is_printed.any())
 
     def last_place(self, values: Matrix) -> Matrix:
         """What one in the last digit of each value is worth, under either format. Zero where it is not rounded."""
-        is_printed = (self._evidence >= _EVIDENCE) & (self._digits >= _FEWEST) & (self._digits <= _MOST)
         exponents = np.maximum(_magnitude(values) - self._digits, -self._decimals)
-        return np.where(is_printed & (values != 0), 10.0**exponents, 0.0)
+        return np.where(self._is_printed & (values != 0), 10.0**exponents, 0.0)
 
 
 def _magnitude(values: Matrix) -> Matrix:

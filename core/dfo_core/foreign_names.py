@@ -45,7 +45,7 @@ _SCIPY = """
     accuracy adaptive barrier_tol c1 c2 direc eps eta factorization_method fatol finite_diff_rel_step ftol gtol hess
     hess_inv0 hessp inexact initial_barrier_* initial_constr_penalty initial_simplex initial_tr_radius
     initial_trust_radius jac maxCGit max_trust_radius maxcor maxiter maxls mesg_num minfev norm offset rescale
-    return_all rhobeg scale sparse_jacobian stepmx xrtol
+    return_all rhobeg sparse_jacobian stepmx xrtol
 """
 
 _ALL = " ".join((_IPOPT, _BONMIN, _AMPL, _SCIPY)).split()

@@ -10,6 +10,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields
 from typing import Any, TextIO
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class _Kind:
@@ -48,6 +50,12 @@ def _read_flag(value: Any) -> bool:
     return bool(_checked(true, true or word in ("false", "no", "off", "0", "0.0")))
 
 
+def _read_scales(value: Any) -> tuple[float, ...]:
+    entries = value.replace(",", " ").split() if isinstance(value, str) else np.ravel(value).tolist()
+    scales = tuple(math.nan if entry is None else float(entry) for entry in entries)
+    return _checked(scales, bool(scales) and not any(scale <= 0 or math.isinf(scale) for scale in scales))
+
+
 _FLAG = _Kind("True or False", _read_flag)
 _FLAG_OR_STREAM = _Kind("True, False or a text stream", lambda v: v if hasattr(v, "write") else _read_flag(v))
 _NUMBER = _real("a number", lambda value: not math.isnan(value))
@@ -56,6 +64,7 @@ _SECONDS = _real("a positive number of seconds", lambda value: value > 0)
 _NOT_NEGATIVE = _real("a number, at least 0", lambda value: 0 <= value < math.inf)
 _FRACTION = _real("a number between 0 and 1", lambda value: 0 < value < 1)
 _ABOVE_ONE = _real("a number above 1", lambda value: 1 < value < math.inf)
+_SCALES = _Kind("a positive number, or one for each variable, where NaN leaves that one to the solver", _read_scales)
 _FUNCTION = _Kind("a function", lambda value: _checked(value, callable(value)))
 _EXECUTOR = _Kind(
     "a concurrent.futures.Executor (from Dask: client.get_executor())",
@@ -81,6 +90,7 @@ class Options:
     # How to search
     seed: int = _option(0, _whole(0))
     noise: float | None = _option(None, _NOT_NEGATIVE)
+    scale: tuple[float, ...] | None = _option(None, _SCALES)
     restarts: int = _option(0, _whole(0))
     explore: bool = _option(False, _FLAG)
     stochastic: bool = _option(False, _FLAG)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -106,6 +107,14 @@ class Problem:
     def rows(self) -> Matrix:
         """Made dense only when a search asks, which is after the check of the problem's size."""
         return np.zeros((0, self.n)) if self.sparse_rows is None else self.sparse_rows.toarray()
+
+    def with_scale(self, scale: Sequence[float] | None) -> Problem:
+        """The option `scale` overrides the problem's own, except where it is NaN."""
+        if scale is None:
+            return self
+        problem, given = copy.copy(self), _scale(scale, self.n)
+        problem.scale = np.where(np.isnan(given), self.scale, given)
+        return problem
 
     def _rows_with(self, variables: Mask) -> Mask:
         return np.zeros(0, bool) if self.sparse_rows is None else abs(self.sparse_rows) @ variables > 0

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dfo_core.arrays import Vector
+from dfo_core.optimality.certificate import Certificate
 from dfo_core.report.plot import plot_history
 from dfo_core.status import Status
 
@@ -36,7 +37,9 @@ class Result(Progress):
     fun_error: float  # the standard error of `fun`; zero unless the run is stochastic
     status: Status
     message: str
+    certificate: Certificate | None  # the test that the point has passed; None unless the run has converged
     method: str
+    searches: dict[str, int]  # the evaluations that each search has asked for
     nfailed: int
     multipliers: Vector
     bound_multipliers: Vector

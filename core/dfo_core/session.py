@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,21 +17,24 @@ from dfo_core.evaluation.ledger import Ledger
 from dfo_core.evaluation.memory import Memory
 from dfo_core.evaluation.replay import Replay
 from dfo_core.evaluation.view import View
+from dfo_core.optimality.certificate import Certificate, Proof
 from dfo_core.options import Options
 from dfo_core.problem import Problem
 from dfo_core.report.log import UNLIMITED, Log
 from dfo_core.result import Progress, Result
+from dfo_core.state import Iterate
 from dfo_core.status import ADVICE, Status, Stop
 
 if TYPE_CHECKING:
     from dfo_core.evaluation.journal import Journal
 
-_SAME_OPTIMUM = 1e-4  # two stages' values that differ by less than this share are those of one optimum
-_NEAR_ZERO = 1e-5  # the least size of a value, for that comparison
+_ONLY_POLLED = (
+    "No model of the outputs holds here, so only direct search vouches for the point: the weakest certificate."
+)
 
 
 class Search(Protocol):
-    """What a stage runs. Its steps end when it has converged; any other ending raises `Stop`."""
+    """What a stage runs. It leaves its proofs in the ledger, and may end by `Stop`."""
 
     @property
     def method(self) -> str: ...
@@ -40,10 +42,10 @@ class Search(Protocol):
     def budget(self) -> int:
         """The number of evaluations where the user sets none."""
 
-    def steps(self, evaluator: Evaluator) -> Iterator[float]:
-        """Yields the length of its step after each iteration."""
+    def steps(self, evaluator: Evaluator) -> Iterator[Iterate]:
+        """Yields after each iteration."""
 
-    def steps_from_best(self) -> Iterator[float]:
+    def steps_from_best(self) -> Iterator[Iterate]:
         """The same again, from a better point that has come from the journal."""
 
     def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
@@ -71,7 +73,7 @@ class Session:
         self.ledger = Ledger(whole, options.feasibility_tol)  # the latest stage's
         self.answer = Answer.none_yet(whole)  # the best of the stages that have ended
         self.stop = Stop(Status.STALLED)
-        self._confirmed = math.inf  # the lowest value at which a stage has converged
+        self._certificate: Certificate | None = None
 
     def __enter__(self) -> Self:
         for context in (interrupt.watching(), clock.solving(self._options.time_limit), self._log):
@@ -104,7 +106,7 @@ class Session:
             self._log.opening(self._name, options.as_published, view.problem, ledger, budget, self.journal)
             evaluator.observer = self._log.evaluated if self._log.active else None
             self.stop = self._ending(view, search, evaluator)
-            if self.stop.status is not Status.STALLED:
+            if self.stop.status is not Status.STALLED or self._proof_of(Answer.of(ledger, view, self._whole)):
                 self._adopted = self._adopts(evaluator)
         self._replayed += evaluator.replayed
         self._method = search.method
@@ -127,7 +129,9 @@ class Session:
             fun_error=answer.fun_error,
             status=self.stop.status,
             message=self._message(progress.feasible),
+            certificate=self._certificate,
             method=self._method,
+            searches=dict(ledger.searches),
             nfailed=ledger.nfailed,
             multipliers=multipliers,
             bound_multipliers=bound_multipliers,
@@ -143,24 +147,24 @@ class Session:
 
     def _ending(self, view: View, search: Search, evaluator: Evaluator) -> Stop:
         try:
-            self._iterate(search.steps(evaluator), view, search)
-            if self._adopts(evaluator):
+            self._iterate(search.steps(evaluator), view)
+            if self._proof_of(Answer.of(self.ledger, view, self._whole)) and self._adopts(evaluator):
                 self._log.say("Going on from a better point of an earlier run in the journal.")
-                self._iterate(search.steps_from_best(), view, search)
+                self._iterate(search.steps_from_best(), view)
         except Stop as early:
             return early
         except KeyboardInterrupt:
             return Stop(Status.INTERRUPTED)
-        return Stop(Status.CONVERGED)
+        return Stop(Status.STALLED)
 
     def _adopts(self, evaluator: Evaluator) -> bool:
         """A run that has only replayed is on the journal's own path, and its smaller budget is the user's wish."""
         return self._replayed + evaluator.replayed < self.ledger.nfev and evaluator.adopt_better_stored_point()
 
-    def _iterate(self, steps: Iterator[float], view: View, search: Search) -> None:
-        for step in _quietly(steps):
+    def _iterate(self, steps: Iterator[Iterate], view: View) -> None:
+        for _, step in _quietly(steps):
             self._nit += 1
-            self._log.iteration(self._nit, step, search.method)
+            self._log.iteration(self._nit, step)
             if self._options.callback is not None:
                 self._call_back(self._options.callback, Answer.of(self.ledger, view, self._whole))
 
@@ -175,23 +179,26 @@ class Session:
     def _better(self, answer: Answer) -> Answer:
         return min(answer, self.answer, key=lambda each: each.rank(self._options.feasibility_tol))
 
+    def _proof_of(self, answer: Answer) -> Proof | None:
+        """A proof holds for its own point, and only if that is feasible as the user wrote the model."""
+        if not answer.violation <= self._options.feasibility_tol:
+            return None
+        return next((proof for proof in reversed(self.ledger.proofs) if proof.covers(answer.fun)), None)
+
     def _conclude(self, answer: Answer) -> None:
-        """A stage's success holds for its own point, and only if that is feasible as the user wrote the model."""
-        earlier, best = self.answer, self._better(answer)
-        self.answer = best
-        if self.stop.status not in (Status.CONVERGED, Status.STALLED, Status.NO_FEASIBLE_POINT):
+        """The one place that says `converged`. A budget that ends in a search for better optima does not undo a proof."""
+        options, earlier, best = self._options, self.answer, self._better(answer)
+        self.answer, self._certificate = best, None
+        endings = [Status.STALLED, Status.NO_FEASIBLE_POINT, Status.MAX_EVALS]
+        if self.stop.status not in endings + [Status.TIME_LIMIT] * (options.explore or options.stochastic):
             return
-        tolerance = self._options.feasibility_tol
-        if self.stop.status is Status.CONVERGED and answer.violation <= tolerance:
-            self._confirmed = min(self._confirmed, answer.fun)
-        status = Status.STALLED
-        if not best.violation <= tolerance:
-            status = Status.NO_FEASIBLE_POINT
-        elif self._confirmed - best.fun <= _SAME_OPTIMUM * max(abs(best.fun), _NEAR_ZERO):
-            status = Status.CONVERGED
+        if proof := self._proof_of(best):
             self.answer = best._replace(multipliers=best.multipliers or answer.multipliers or earlier.multipliers)
-        if status is not self.stop.status:
-            self.stop = Stop(status)
+            self.stop, self._certificate = Stop(Status.CONVERGED, self.stop.detail), proof.certificate
+        elif self.stop.status is Status.STALLED and not best.violation <= options.feasibility_tol:
+            self.stop = Stop(Status.NO_FEASIBLE_POINT)
+        elif self.stop.status is Status.NO_FEASIBLE_POINT and best.violation <= options.feasibility_tol:
+            self.stop = Stop(Status.STALLED)
 
     def _progress(self, answer: Answer) -> Progress:
         return Progress(
@@ -208,6 +215,8 @@ class Session:
         ledger, stop = self.ledger, self.stop
         has_spent_all = stop.status is Status.CONVERGED and (self._options.explore or self._options.stochastic)
         sentences = [stop.detail] if has_spent_all and stop.detail else [ADVICE[stop.status], stop.detail]
+        if self._certificate and self._certificate.kind == "poll" and not self._options.as_published:
+            sentences.append(_ONLY_POLLED)
         constrained = (np.isfinite(ledger.c_lower) | np.isfinite(ledger.c_upper)).any()
         if not feasible and stop.status not in (Status.NO_FEASIBLE_POINT, Status.INFEASIBLE):
             sentences.append("No feasible point was found.")
@@ -231,7 +240,7 @@ class Session:
         )
 
 
-def _quietly(steps: Iterator[float]) -> Iterator[float]:
+def _quietly(steps: Iterator[Iterate]) -> Iterator[Iterate]:
     """The searches meet overflows on wild models and check for them, so NumPy need not warn."""
     while True:
         with np.errstate(all="ignore"):

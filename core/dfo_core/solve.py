@@ -22,6 +22,7 @@ def solve(problem: Problem, method: str = "dfo", **options: Any) -> Result:
 
 
 def solve_with(problem: Problem, method: str, options: Options) -> Result:
+    problem = problem.with_scale(options.scale)
     with Session(problem, method, options) as session:
         search = OpaqueSearch(problem, method, options)
         check_size(problem, options)

@@ -22,7 +22,7 @@ class Status(StrEnum):
 
 
 ADVICE = {
-    Status.CONVERGED: "No nearby trial improves this feasible point. To look for a better optimum, set explore.",
+    Status.CONVERGED: "This feasible point has passed a test of local optimality. To look for a better optimum, set explore.",
     Status.TARGET_REACHED: "Found a feasible point that meets the target. Lower or remove target to go on.",
     Status.MAX_EVALS: "The budget of evaluations is spent. Raise max_evals to go on.",
     Status.TIME_LIMIT: "The time is up. Raise time_limit to go on.",
@@ -34,7 +34,7 @@ ADVICE = {
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run. Solve again from this point to go on.",
     Status.EXECUTOR_FAILED: "The executor takes no more work; this is the best point so far. "
     "Solve again with a new executor, or with workers, which survive crashes.",
-    Status.STALLED: "The search cannot go on, and cannot confirm that this point is an optimum. "
+    Status.STALLED: "The search cannot go on, and this point has passed no test of optimality. "
     "Solve again from it, give the variables a scale, or set explore.",
 }
 

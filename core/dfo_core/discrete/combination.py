@@ -2,34 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.reduction.milp import Linear, minimise
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.reduction.space import Space
-from dfo_core.sqp.merit import Merit
 
-_MOST_PAIRED = 100  # of the best single changes, which keeps the pairs to a few thousand
 _NODES = 200  # the prediction is rough, so its exact optimum is not worth a long search
-
-
-def pairs(space: Space, centre: Point, singles: list[Point], merit: Merit) -> list[Vector]:
-    """Two changes together, the most promising first."""
-
-    def predicted(pair: tuple[Point, Point]) -> float:
-        outputs = pair[0].outputs + pair[1].outputs - centre.outputs
-        return float(outputs[: centre.count].max()) + merit.weight * merit.distance(outputs[centre.count :])
-
-    targets = []
-    for a, b in sorted(itertools.combinations(sorted(singles, key=merit)[:_MOST_PAIRED], 2), key=predicted):
-        z = a.z + (b.z - centre.z)
-        adds_categories = (space.categorical & (a.z != centre.z) & (b.z != centre.z)).any()
-        if (z != centre.z).any() and not adds_categories and space.integer_rows.hold_at(space.clip(z)):
-            targets.append(z)
-    return targets
 
 
 def best_combination(oracle: Oracle, centre: Point, singles: list[Point]) -> Vector | None:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from dfo_core.arrays import Matrix
+from dfo_core.differences import jacobians
 from dfo_core.reduction.oracle import Point
-from dfo_core.reduction.stencil import gradients_at
-from dfo_core.search.run import Iterate
 from dfo_core.specialists.quasi_newton import QuasiNewton
+from dfo_core.state import Iterations
 
-_SETTLED = 2  # steps in a row that leave the integers alone: the continuous engine does those for less
+_SETTLED = 2  # steps in a row that leave the integers alone: the continuous search does those for less
 _MOST_FAILURES = 3  # in a row; a step of one cannot be shortened, so further ones teach little
 
 
@@ -21,22 +19,24 @@ class LatticeNewton(QuasiNewton):
 
     move_integers = True
 
-    def run(self) -> Iterator[Iterate]:
+    def run(self) -> Iterations[None]:
+        oracle = self.model.oracle
         if self.centre.count == 1:
-            self.model.track(0, 1.0)
+            self.gradients.track(0, 1.0)
         settled = failures = 0
         centre, paid = self.centre, -1
         for iterate in super().run():
             assert self.proposal is not None
-            settled = 0 if self.proposal.step.d[self.oracle.space.integer].any() else settled + 1
+            settled = 0 if self.proposal.step.d[oracle.space.integer].any() else settled + 1
             failures = failures + 1 if self.centre is centre else 0
-            if settled >= _SETTLED or failures > _MOST_FAILURES or self.oracle.nfev == paid:
+            if settled >= _SETTLED or failures > _MOST_FAILURES or oracle.nfev == paid:
                 return
-            centre, paid = self.centre, self.oracle.nfev
+            centre, paid = self.centre, oracle.nfev
             yield iterate
 
-    def _gradients(self, point: Point) -> Matrix:
-        space = self.oracle.space
-        integers, ones = np.flatnonzero(space.integer & space.movable), np.ones(space.n)
-        both = gradients_at(self.oracle, point, ones, integers) + gradients_at(self.oracle, point, -ones, integers)
-        return super()._gradients(point) + 0.5 * both * self.scaled.scale
+    def _jacobian(self, point: Point) -> Matrix:
+        model = self.model
+        axes = np.eye(len(point.z))[model.varied & ~model.movable]
+        sides = model.evaluate([model.towards(point, sign * axis) for sign in (1, -1) for axis in axes])
+        up, down = np.split(np.array([(side or point).v for side in sides]), 2)
+        return super()._jacobian(point) + jacobians(model.boxes[0], up - down, self.scaled.scale)[0] * self.scaled.scale

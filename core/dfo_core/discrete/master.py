@@ -1,6 +1,6 @@
 """The mixed-integer linear programme of the outer approximation, solved by HiGHS.
 
-Its variables are all of the problem problem's, and one for each *part*: the nonlinear terms of one function that
+Its variables are all of the surrogate problem's, and one for each *part*: the nonlinear terms of one function that
 share variables, or one output of a black box. The linear rows, big-M and hull rows among them, stand as they are.
 Tangents bound each part from one side, which is far tighter than one tangent for a whole sum.
 """
@@ -16,19 +16,20 @@ import scipy
 from dfo_core import highs
 from dfo_core.arrays import Mask, Vector
 from dfo_core.lifted.functions import Functions
-from dfo_core.lifted.linearisation import Fitted, Limits
+from dfo_core.lifted.linearisation import Limits
 from dfo_core.lifted.sqp import Sqp
 from dfo_core.sqp.matrices import Matrices
+from dfo_core.surrogate.fit import Fits
 
 _FLAT = 1e-5  # a curvature below this share of a part's largest, or of its gradient, is the differences' error
 _LARGEST_TESTED = 200  # variables of a part whose convexity is tested
-_SLACK_PRICE = 10.0  # of breaking a tangent that may cut off good points, in units of its multiplier
+_SLACK_PRICE = 10.0  # of breaking a tangent that may cut off good points, in scales of its multiplier
 _NEGLIGIBLE = 1e-9  # a smaller gradient of a tangent, beside its largest, would only disturb HiGHS
-_FAR = 1e4  # in units: the box that keeps a master bounded while it has few tangents
+_FAR = 1e4  # in scales: the box that keeps a master bounded while it has few tangents
 _GAP = 1e-7
 
 
-class Proposal(NamedTuple):
+class MasterSolution(NamedTuple):
     v: Vector
     bound: float
 
@@ -36,7 +37,7 @@ class Proposal(NamedTuple):
 class Master:
     """`is_convex` holds while every tangent that the optimum needs lies on the side where it cuts off nothing."""
 
-    def __init__(self, functions: Functions, fitted: Fitted, limits: Limits, integer: Mask) -> None:
+    def __init__(self, functions: Functions, fitted: Fits, limits: Limits, integer: Mask) -> None:
         self._functions, self._fitted, self._limits, self._integer = functions, fitted, limits, integer
         layout, sparse = functions.layout, scipy.sparse
         self._size = layout.size
@@ -65,7 +66,7 @@ class Master:
     def _columns(self) -> int:
         return self._size + len(self._owner) + len(self._extra)
 
-    def nearest(self, v: Vector, units: Vector) -> Vector | None:
+    def nearest(self, v: Vector, scales: Vector) -> Vector | None:
         """In the sum of the distances, and within the linear rows of the model's own variables alone."""
         functions, sparse, size = self._functions, scipy.sparse, self._size
         hard, identity = np.flatnonzero(functions.layout.is_hard), sparse.eye_array(size)
@@ -75,17 +76,21 @@ class Master:
         upper = np.concatenate((functions.row_upper[hard] - constants, np.full(2 * size, np.inf)))
         bounds = np.append(self._limits.lower, np.zeros(size)), np.append(self._limits.upper, np.full(size, np.inf))
         found = highs.solve(
-            np.append(np.zeros(size), 1 / units), (rows, lower, upper), bounds, np.pad(self._integer, (0, size))
+            np.append(np.zeros(size), 1 / scales), (rows, lower, upper), bounds, np.pad(self._integer, (0, size))
         )
         return None if found.x is None else self._rounded(found.x)
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> MasterSolution | None:
         """None where no values are left."""
         found = self._solve(boxed=False)
         if found.x is None and not found.infeasible:
             found = self._solve(boxed=True)._replace(bound=-math.inf)
         self.is_reliable &= found.optimal or found.infeasible
-        return None if found.x is None else Proposal(self._rounded(found.x), found.bound + self._functions.constants[0])
+        return (
+            None
+            if found.x is None
+            else MasterSolution(self._rounded(found.x), found.bound + self._functions.constants[0])
+        )
 
     def exclude(self, v: Vector) -> None:
         """At least one integer must differ from its value in `v`. One between its bounds needs two binaries."""
@@ -106,8 +111,8 @@ class Master:
 
     def add_tangents(self, sqp: Sqp) -> None:
         linearisation, layout, size = sqp.linearisation, self._functions.layout, self._size
-        v, units, expansion = sqp.state.v, linearisation.units, linearisation.expansion
-        self._centre, self._reach = v, _FAR * units
+        v, scales, expansion = sqp.state.v, linearisation.scales, linearisation.expansion
+        self._centre, self._reach = v, _FAR * scales
         adjoints = linearisation.adjoints(sqp.pulls)
         pulls = np.append(linearisation.function_weights(sqp.pulls, adjoints)[self._owner], adjoints[self._outputs])
         self.is_convex &= not linearisation.pinned.any()
@@ -116,7 +121,7 @@ class Master:
         of_elements = sparse.of_entries(
             expansion.gradients, differences.element, differences.variable, differences.shape
         )
-        of_outputs = sparse.of_entries(*self._fitted.gradients(v), (size, size))[self._outputs]
+        of_outputs = sparse.of_entries(*self._fitted.jacobian(v), (size, size))[self._outputs]
         gradients = scipy.sparse.vstack((self._members @ of_elements, of_outputs), "csr")
         columns = np.append(size + np.arange(len(self._owner)), self._outputs)
         entries = self._members[:, layout.differences.entry_element].tocsr()
@@ -131,8 +136,8 @@ class Master:
                 curvature = entries.data[own] * expansion.curvatures[chosen]
                 hessian = curvature, differences.entry_row[chosen], differences.entry_column[chosen]
             else:
-                hessian = self._fitted.curvature(np.arange(size) == column)
-            safe = _safe_sides(hessian, units, np.abs(gradient * units[variables]).max(initial=0.0))
+                hessian = self._fitted.hessian(np.arange(size) == column)
+            safe = _safe_sides(hessian, scales, np.abs(gradient * scales[variables]).max(initial=0.0))
             self._add_tangent(column, variables, gradient, values[part] - gradient @ v[variables], safe, pulls[part])
 
     def _add_tangent(
@@ -205,14 +210,14 @@ def _parts(functions: Functions) -> tuple[Any, Any]:
     return owner, scipy.sparse.csr_array((weights.data, (labels[: weights.nnz], weights.col)), (count, len(supports)))
 
 
-def _safe_sides(hessian: tuple[Vector, Any, Any], units: Vector, gradient: float) -> list[int]:
+def _safe_sides(hessian: tuple[Vector, Any, Any], scales: Vector, gradient: float) -> list[int]:
     """1 if the part is convex here, and -1 if it is concave; both if it is flat."""
     entries, rows, columns = (each[hessian[0] != 0] for each in hessian)
     variables, places = np.unique(np.concatenate((rows, columns)), return_inverse=True)
     if len(variables) > _LARGEST_TESTED:
         return []
     matrix = np.zeros((len(variables), len(variables)))
-    np.add.at(matrix, tuple(places.reshape(2, -1)), entries * units[rows] * units[columns])
+    np.add.at(matrix, tuple(places.reshape(2, -1)), entries * scales[rows] * scales[columns])
     values = np.linalg.eigvalsh(matrix)
     noise = _FLAT * max(np.abs(values).max(initial=0.0), gradient)
     return [side for side in (1, -1) if (side * values > -noise).all()]

@@ -2,111 +2,141 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Generator
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Generic
 
 import numpy as np
 
-from dfo_core.discrete.combination import best_combination, pairs
-from dfo_core.models.noise import Precision
-from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.moves import neighbours
-from dfo_core.search.run import Iterate
-from dfo_core.specialists.quasi_newton import QuasiNewton
-from dfo_core.sqp.merit import Merit
+from dfo_core.arrays import Mask, Vector
+from dfo_core.model import Model, S
+from dfo_core.search.moves import single_changes
+from dfo_core.state import Iterate, Iterations
 
-_FEW = 3  # adaptations, for a descent that only scouts another basin
+SETTLED_BY = "no change of one is better, nor the changes of two that these predict to be best"
 _PAIRS_PER_INTEGER = 8  # all pairs would cost the square of their number
-# Stencils for adapting the continuous variables: to a neighbouring value, and to a category, which may be far off
-_STENCILS_NEARBY, _STENCILS_AFAR = 6, 15
-_RADIUS, _FLAT = 0.3, 0.1  # of an adaptation: its first radius, and a guess of the curvature that lets it use that
-_HOPE = 3.0  # how many times its next promise a neighbour may yet gain
-_HOPE_AFAR = 300.0  # another category is another function, whose valleys a first few steps do not show
-_INSIDE = 0.8  # a step below this share of the radius is not held back by it
-_HALF = 0.5  # a free step that removes less than this share of the violation will not reach feasibility
-_WINNING_GAIN = 0.1  # of the precision's gain, so that rounding does not decide between equal neighbours
+_MOST_PAIRED = 100  # of the best single changes, which keeps the pairs that are ranked to a few thousand
+_FEW = 3  # adaptations, for a descent that only scouts another basin
 
 
-class Neighbours:
-    """Tries changes of one or two integers: first alone, then with the continuous variables adapted to them."""
+class Neighbours(ABC, Generic[S]):
+    """Tries changes of one or two integers: first as they stand, then with the continuous variables adapted."""
 
-    def __init__(self, oracle: Oracle, precision: Precision) -> None:
-        self._oracle, self._precision = oracle, precision
-        self._integers = np.flatnonzero(oracle.space.integer)
-        self._adapted: set[bytes] = set()  # values of the integers that the continuous variables were adapted to
+    def __init__(self, model: Model[S], integer: Mask, categorical: Mask, unordered: Mask) -> None:
+        self._model, self._integer, self._categorical, self._ordered = model, integer, categorical, integer & ~unordered
+        self._are_adapted: set[bytes] = set()
 
-    def better_than(self, centre: Point, merit: Merit, brief: bool) -> Generator[Iterate, None, Point | None]:
+    @abstractmethod
+    def _repaired(self, x: Vector, changed: Mask) -> Vector | None:
+        """Within the linear rows, for which other variables than the `changed` ones may give way."""
+
+    @abstractmethod
+    def _estimate(self, centre: S, changes: Sequence[S]) -> float:
+        """The merit after all these changes, if their effects add up."""
+
+    @abstractmethod
+    def _adapted(self, point: S, rival: S) -> Iterations[S]:
+        """After a descent in the continuous variables, for as long as that may beat the rival."""
+
+    def _combined(self, centre: S, singles: list[S]) -> list[S]:
+        """Further points that the single changes suggest."""
+        return []
+
+    def better_than(self, centre: S, brief: bool = False) -> Iterations[S | None]:
         """If `brief`, only the most promising neighbours are adapted to."""
-        oracle, space, count = self._oracle, self._oracle.space, len(self._integers)
-        self._adapted.add(self._key(centre))
-        singles = [point for point in oracle.many(neighbours(space, centre.z)) if not point.failed]
-        if not singles:
-            return None
-        best = min(singles + self._combined(centre, singles), key=oracle.rank)
-        if self._wins(best, centre):
-            return self._extended(centre, best)
-        doubles, targets = [], pairs(space, centre, singles, merit)[: _PAIRS_PER_INTEGER * count]
-        for k, z in enumerate(targets):
-            point = oracle(z, targets[k + 1 :])
+        self._are_adapted.add(self.key(centre))
+        singles = self._singles(centre)
+        winners = [point for point in singles + self._combined(centre, singles) if self._wins(point, centre)]
+        if winners:
+            return self._extended(centre, min(winners, key=self._rank))
+        yield Iterate(centre, 1.0)
+
+        # Where equalities tie other variables to the integers, no change is feasible as it stands, and pairs can wait.
+        can_wait = not any(map(self._model.is_feasible, singles))
+        better = (yield from self._first_adapted(singles, centre, brief)) if can_wait else None
+        if better is not None:
+            return better
+        doubles = []
+        for point in self._doubles(centre, singles):
             if self._wins(point, centre):
                 return self._extended(centre, point)
-            if not point.failed:
-                doubles.append(point)
-        yield Iterate(centre, 1.0)
-        if space.integer.all():
+            doubles.append(point)
+        doubles = self._in_order(doubles, centre)[: self._integer.sum()]
+        return (yield from self._first_adapted(singles + doubles, centre, brief))
+
+    def key(self, point: S) -> bytes:
+        return (self._x(point)[self._integer] + 0.0).tobytes()
+
+    def _singles(self, centre: S) -> list[S]:
+        """One value at which the model fails is no wall, so the next one beyond it stands in."""
+        model, x = self._model, self._x(centre)
+        targets = single_changes(x, self._integer, self._categorical, (model.lower, model.upper), self._repaired)
+        points = model.evaluate(targets)
+        beyond = (self._further(x, target) for target, point in zip(targets, points, strict=True) if point is None)
+        return [point for point in points + model.evaluate([v for v in beyond if v is not None]) if point]
+
+    def _doubles(self, centre: S, singles: list[S]) -> Iterable[S]:
+        """The most promising first."""
+        x, width = self._x(centre), self._model.evaluator.width
+        pairs = sorted(
+            itertools.combinations(self._in_order(singles, centre)[:_MOST_PAIRED], 2),
+            key=lambda pair: self._estimate(centre, pair),
+        )
+        sums = (self._sum(x, self._x(a), self._x(b)) for a, b in pairs)
+        targets = itertools.islice((v for v in sums if v is not None), _PAIRS_PER_INTEGER * self._integer.sum())
+        while batch := list(itertools.islice(targets, width)):
+            yield from filter(None, self._model.evaluate(batch))
+
+    def _sum(self, x: Vector, a: Vector, b: Vector) -> Vector | None:
+        target = np.clip(a + (b - x), self._model.lower, self._model.upper)
+        changed = self._integer & ((a != x) | (b != x))
+        if (self._categorical & (a != x) & (b != x)).any() or (target == x)[self._integer].all():
             return None
-        candidates = sorted(singles + sorted(doubles, key=merit)[:count], key=merit)
-        for point in candidates[:_FEW] if brief else candidates:
-            if self._key(point) not in self._adapted:
-                adapted = yield from self._adapt(point, centre)
+        return self._repaired(target, changed)
+
+    def _first_adapted(self, points: list[S], centre: S, brief: bool) -> Iterations[S | None]:
+        for point in self._in_order(points, centre)[: _FEW if brief else None]:
+            if self.key(point) not in self._are_adapted:
+                self._are_adapted.add(self.key(point))
+                adapted = yield from self._adapted(point, centre)
                 if self._wins(adapted, centre):
-                    return adapted
+                    return (yield from self._adapted_further(centre, adapted))
         return None
 
-    def _combined(self, centre: Point, singles: list[Point]) -> list[Point]:
-        """The models' steps already combine the integers that they may move. A MILP does so for the others."""
-        space = self._oracle.space
-        if space.movable.all() and not space.integer_rows:
-            return []
-        z = best_combination(self._oracle, centre, singles)
-        return [] if z is None else [self._oracle(z)]
-
-    def _extended(self, centre: Point, point: Point) -> Point:
-        """Double a swap of ordered integers while that wins, since no model's step can make it."""
-        space, change = self._oracle.space, point.z - centre.z
-        if change[space.unordered].any() or not change[~space.movable].any():
-            return point
-        while True:
-            further = self._oracle(2 * point.z - centre.z)
-            if not self._wins(further, point):
-                return point
-            point = further
-
-    def _wins(self, point: Point, centre: Point) -> bool:
-        oracle = self._oracle
-        return oracle.admits(point, centre) and oracle.improves(point, centre, _WINNING_GAIN * self._precision.gain)
-
-    def _key(self, point: Point) -> bytes:
-        return (point.z[self._integers] + 0.0).tobytes()
-
-    def _adapt(self, point: Point, rival: Point) -> Generator[Iterate, None, Point]:
-        """Optimise the continuous variables briefly, for as long as there is hope of beating the rival."""
-        oracle, merit = self._oracle, Merit(self._oracle)
-        self._adapted.add(self._key(point))
-        goal = rival.f if rival.violation <= oracle.tolerance else math.inf
-        afar = bool((point.z != rival.z)[oracle.space.unordered].any())
-        stencils, hope = (_STENCILS_AFAR, _HOPE_AFAR) if afar else (_STENCILS_NEARBY, _HOPE)
-        limit = oracle.nfev + stencils * (oracle.space.n - len(self._integers) + 1)
-        engine = QuasiNewton(oracle, merit, point, _RADIUS, self._precision, curvature=_FLAT)
-        for iterate in engine.run():
-            assert engine.proposal is not None
-            step, centre = engine.proposal.step, engine.centre
-            free = step.length < _INSIDE * engine.radius
-            if step.shortfall:
-                hopeless = free and step.shortfall > _HALF * merit.distance(centre.c)
-            else:
-                hopeless = (free or not afar) and merit(centre) - hope * engine.proposal.predicted_reduction > goal
-            if hopeless or oracle.nfev > limit or self._wins(centre, rival):
+    def _adapted_further(self, centre: S, best: S) -> Iterations[S]:
+        """Along a change of ordered integers that has won, in strides that double."""
+        while (point := self._doubled(centre, best)) and self.key(point) not in self._are_adapted:
+            self._are_adapted.add(self.key(point))
+            adapted = yield from self._adapted(point, best)
+            if not self._wins(adapted, best):
                 break
-            yield iterate
-        return engine.centre
+            best = adapted
+        return best
+
+    def _extended(self, centre: S, best: S) -> S:
+        """Likewise for a change that wins as it stands."""
+        while (point := self._doubled(centre, best)) and self._wins(point, best):
+            best = point
+        return best
+
+    def _doubled(self, centre: S, point: S) -> S | None:
+        v = self._further(self._x(centre), self._x(point))
+        return None if v is None else self._model.evaluate([v])[0]
+
+    def _further(self, x: Vector, target: Vector) -> Vector | None:
+        stride = np.where(self._ordered, target - x, 0.0)
+        further = np.clip(target + stride, self._model.lower, self._model.upper)
+        return self._repaired(further, stride != 0) if (further != target)[self._integer].any() else None
+
+    def _in_order(self, points: list[S], centre: S) -> list[S]:
+        return sorted(points, key=lambda point: self._estimate(centre, [point]))
+
+    def _wins(self, point: S, centre: S) -> bool:
+        return self._model.is_progress(point, centre)
+
+    def _rank(self, point: S) -> tuple[float, float]:
+        return max(self._model.violation(point), self._model.feasibility_tol), point.f
+
+    def _x(self, point: S) -> Vector:
+        return point.v[: len(self._integer)]

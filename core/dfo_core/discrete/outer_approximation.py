@@ -1,6 +1,6 @@
 """Integers that only the formulas hold, by outer approximation (Duran and Grossmann, 1986).
 
-A mixed-integer linear *master* proposes their values. Sqp's method solves for the other variables, and the
+A mixed-integer linear *master* proposes their values. SQP solves for the other variables, and the
 tangents there sharpen the master. On a convex model its bound then proves the optimum.
 """
 
@@ -12,58 +12,64 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from dfo_core.arrays import Mask, Vector
-from dfo_core.cheap.units import FORMALITY, Units
 from dfo_core.discrete.master import Master
-from dfo_core.lifted.functions import State
+from dfo_core.lifted.functions import LiftedState
 from dfo_core.lifted.linearisation import Limits
 from dfo_core.lifted.sqp import Sqp
 from dfo_core.lifted.surrogate_problem import SurrogateProblem
+from dfo_core.scaling import EPSILON, FORMAL_WIDTH, Scale
 
-_ITERATIONS = 150  # of Sqp's method, for one set of values
+_ITERATIONS = 150  # of SQP, for one set of values
 _GAP = 1e-6  # of |f|
 # Sets of values in vain, where the model is not convex and the master's bound proves nothing.
 _PATIENCE, _PATIENCE_FOR_A_FIRST = 30, 100  # the latter while no feasible point is known
-_PATIENCE_WITH_COUNTS = 5  # each exclusion of a general integer costs two binaries, and the opaque stage is faster
-_URGENCY = 1e-3  # the unit of a variable that is to move, beside those of the others
-_NUDGE = 0.1  # in units, of a start at which Sqp's method has failed
+_PATIENCE_WITH_COUNTS = 5  # each exclusion of a general integer costs two binaries, and one black box is faster
+_URGENCY = 1e-3  # the scale of a variable that is to move, beside those of the others
+_NUDGE = 0.1  # in scales, of a start at which SQP has failed
 _MOST_ROUNDS = 2000
 _FIT_ERROR = 0.01  # of |f|; values that the fits put this near to the best are tried with the true boxes
 _MOST_RUNNERS_UP = 2
 
 
-class Choices:
-    """After a search, `is_settled` says whether it ran to its end, at a point that Sqp's method has confirmed."""
+class OuterApproximation:
+    """After a search, `is_settled` says whether it ran to its end, at a point that SQP has confirmed."""
 
     def __init__(
-        self, problem: SurrogateProblem, integer: Mask, units: Units, refit: Callable[[Vector], None] | None = None
+        self, problem: SurrogateProblem, integer: Mask, scale: Scale, refit: Callable[[Vector], None] | None = None
     ) -> None:
         """`refit` moves the fits to where they are best known near a point."""
-        self._problem, self._units, self._refit = problem, units, refit
+        self._problem, self._scale, self._refit = problem, scale, refit
         self._integer = integer & (problem.limits.lower < problem.limits.upper)
         self._master = Master(problem.functions, problem.fitted, problem.limits, self._integer)
         self._are_binaries = bool((problem.limits.upper - problem.limits.lower <= 1)[self._integer].all())
         self._solved: list[Sqp] = []
         self.is_settled = False
 
+    @property
+    def settled_by(self) -> str:
+        if self._master.is_convex and not self._problem.functions.boxes:
+            return "the bound of a MILP shows that no other values are better"
+        return "a MILP proposes no better values, though its bound is no proof for this model"
+
     def fixed_at(self, v: Vector) -> Limits:
         return self._problem.linear_rows.tightened(self._problem.limits.with_fixed(self._integer, np.round(v)))
 
     def nearest(self, v: Vector) -> Vector | None:
         """A point near `v` with whole values, within the linear rows."""
-        return self._master.nearest(v, self._units.at(v))
+        return self._master.nearest(v, self._scale.at(v))
 
     def waking(self, v: Vector, dormant: Mask) -> Vector | None:
         """A point at which the `dormant` variables are far from `v`: from a bound mid-range, else at the far end."""
-        limits, units = self._problem.limits, self._units.at(v)
-        inwards = np.where(v <= limits.lower, units, -units)
+        limits, scales = self._problem.limits, self._scale.at(v)
+        inwards = np.where(v <= limits.lower, scales, -scales)
         middle = _middle(limits, v + inwards)
-        is_inside = (limits.lower < v) & (v < limits.upper) & (limits.upper - limits.lower < FORMALITY)
+        is_inside = (limits.lower < v) & (v < limits.upper) & (limits.upper - limits.lower < FORMAL_WIDTH)
         far_end = np.where(v < middle, limits.upper, limits.lower)
         target = np.where(dormant, np.where(is_inside, far_end, middle), v)
-        point = self._master.nearest(target, np.where(dormant, _URGENCY * units, units))
+        point = self._master.nearest(target, np.where(dormant, _URGENCY * scales, scales))
         return None if point is None else np.where(dormant, _middle(self.fixed_at(point), point), point)
 
-    def rank(self, state: State) -> tuple[float, float]:
+    def rank(self, state: LiftedState) -> tuple[float, float]:
         return max(self._problem.violation(state), self._problem.tolerance), state.f
 
     def better_and_better(self, start: Vector) -> Iterator[Sqp]:
@@ -102,21 +108,24 @@ class Choices:
     def _is_proven(self, best: Sqp | None, bound: float) -> bool:
         if best is None or not self._problem.is_feasible(best.state):
             return False
-        return bound >= best.state.f - _GAP * self._problem.functions.size_of(best.state.f)
+        return bound >= best.state.f - self._gap(best.state.f)
+
+    def _gap(self, f: float) -> float:
+        return _GAP * self._problem.objective.at(f) + 100 * EPSILON * abs(f)
 
     def _patience(self, best: Sqp | None) -> int:
         if not self._are_binaries:
             return _PATIENCE_WITH_COUNTS
         return _PATIENCE if best is not None and self._problem.is_feasible(best.state) else _PATIENCE_FOR_A_FIRST
 
-    def rival(self, tried: Sequence[State], best: State, errors: Vector) -> Vector | None:
+    def rival(self, tried: Sequence[LiftedState], best: LiftedState, errors: Vector) -> Vector | None:
         """Untried values that the fits put ahead of the best so far, or close behind it.
 
         `errors` are the most that the fits may be wrong by, for each variable.
         """
         for state in tried:
             self._master.exclude(state.v)
-        self._master.add_tangents(self._problem.sqp(best, self._units))
+        self._master.add_tangents(self._problem.sqp(best, self._scale))
         for _ in self.better_and_better(best.v):
             pass
         self.is_settled = self._master.is_reliable
@@ -125,7 +134,7 @@ class Choices:
         if first is None:
             return None
         runners_up = len(tried) - 1 - next(k for k, state in enumerate(tried) if state is best)
-        margin = _FIT_ERROR * abs(best.f) if runners_up < _MOST_RUNNERS_UP else 0.0
+        margin = _FIT_ERROR * self._problem.objective.at(best.f) if runners_up < _MOST_RUNNERS_UP else 0.0
         violation, f = self._rank_on_fits(first, errors)
         return first.state.v if (violation, f - margin) < self.rank(best) else None
 
@@ -135,7 +144,7 @@ class Choices:
         is_forgiven = (abs(linearisation.jacobian).sum(axis=1) == 0) & (excess <= linearisation.row_errors(errors))
         return max(excess[~is_forgiven].max(initial=0.0), self._problem.tolerance), sqp.state.f
 
-    def _are_alike(self, one: State, other: State) -> bool:
+    def _are_alike(self, one: LiftedState, other: LiftedState) -> bool:
         return bool((np.round(one.v) == np.round(other.v))[self._integer].all())
 
     def _with_values_of(self, v: Vector, start: Vector) -> Sqp | None:
@@ -145,10 +154,10 @@ class Choices:
         """
         self._master.exclude(v)
         problem, solves = self._problem.within(self.fixed_at(v)), []
-        for begin in (v, start, start + problem.kick(start, self._units, _NUDGE)):
+        for begin in (v, start, start + problem.kick(start, self._scale, _NUDGE)):
             solves += self._solves_from(problem, begin)
-            is_hopeless = self._master.is_convex and begin is not v and solves and solves[-1].linearisation.is_finite
-            if is_hopeless or any(each.converged for each in solves):
+            is_infeasible = self._master.is_convex and begin is not v and solves and solves[-1].linearisation.is_finite
+            if is_infeasible or any(each.converged for each in solves):
                 break
         if not self._master.is_convex or self._refit is not None:
             solves += self._solves_from(problem, _middle(problem.limits, v))
@@ -159,10 +168,10 @@ class Choices:
 
     def _solves_from(self, problem: SurrogateProblem, begin: Vector) -> list[Sqp]:
         """One, or none where the formulas fail at the beginning."""
-        sqp = problem.sqp_near(begin, self._units)
+        sqp = problem.sqp_near(begin, self._scale)
         if sqp is not None and self._refit is not None:
             self._refit(sqp.state.v)
-            sqp = problem.sqp_near(sqp.state.v, self._units)
+            sqp = problem.sqp_near(sqp.state.v, self._scale)
         if sqp is None:
             return []
         for _ in sqp.run(_ITERATIONS):
@@ -173,7 +182,7 @@ class Choices:
 
 def _middle(limits: Limits, v: Vector) -> Vector:
     """Of each variable's range, where it has one."""
-    has_range = limits.upper - limits.lower < FORMALITY
+    has_range = limits.upper - limits.lower < FORMAL_WIDTH
     return np.where(has_range, 0.5 * (limits.lower + limits.upper), v)
 
 

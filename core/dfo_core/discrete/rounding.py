@@ -19,7 +19,7 @@ _SAME_SHORTFALL = 1e-3  # steps whose shortfalls differ by a smaller share are c
 def whole_step(problem: Subproblem, scaled: Scaled) -> Step | None:
     """The subproblem's step. Its integers are whole, and stay as they are in any later correction."""
     region = problem.region
-    if not scaled.has_integers:
+    if not scaled.space.has_integers:
         return problem.solve(region.low, region.high)
     step, integer = _branch_and_bound(problem, scaled), scaled.space.integer
     if step is not None:
@@ -31,7 +31,7 @@ def whole_step(problem: Subproblem, scaled: Scaled) -> Step | None:
 
 def _branch_and_bound(problem: Subproblem, scaled: Scaled) -> Step | None:
     """Depth first, nearer side first: the first dive gives a step, and a few more nodes try to better it."""
-    unit, integer = scaled.scale, scaled.space.integer
+    scale, integer = scaled.scale, scaled.space.integer
     best: Step | None = None
     nodes = [(problem.region.low, problem.region.high)]
     for count in itertools.count():
@@ -41,15 +41,15 @@ def _branch_and_bound(problem: Subproblem, scaled: Scaled) -> Step | None:
         step = problem.solve(low, high)
         if step is None or (best and not _is_better(step, best, problem)):
             continue
-        moves = step.d * unit
+        moves = step.d * scale
         fractions = np.where(integer, np.abs(moves - np.round(moves)), 0.0)
         k = int(fractions.argmax())
         if fractions[k] < _WHOLE:
-            step.d = np.where(integer, np.round(moves) / unit, step.d)
+            step.d = np.where(integer, np.round(moves) / scale, step.d)
             best = step
             continue
         below, above = (low, high.copy()), (low.copy(), high)
-        below[1][k], above[0][k] = math.floor(moves[k]) / unit[k], math.ceil(moves[k]) / unit[k]
+        below[1][k], above[0][k] = math.floor(moves[k]) / scale[k], math.ceil(moves[k]) / scale[k]
         nodes += (above, below) if round(moves[k]) < moves[k] else (below, above)
     return best
 

@@ -5,13 +5,19 @@ from __future__ import annotations
 import math
 from array import array
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.evaluation.outcome import Outcome, OutputError
+from dfo_core.optimality.certificate import Proof
 from dfo_core.problem import Problem
+from dfo_core.state import Iterate, Iterations, T
+
+START = "start"  # what asks for points until one of them evaluates
 
 
 @dataclass(slots=True)
@@ -43,6 +49,9 @@ class Ledger:
         self.nfev: int = earlier.nfev if earlier else 0
         self.nfailed: int = earlier.nfailed if earlier else 0
         self.calls: Counter[str] = earlier.calls if earlier else Counter()
+        self.searches: Counter[str] = earlier.searches if earlier else Counter()  # evaluations, by who asked for them
+        self.search = START
+        self.proofs: list[Proof] = earlier.proofs if earlier else []
         self.best: Evaluation | None = None
         self.leader: Evaluation | None = None  # the best of the current descent
         self.first_failure: Outcome | None = earlier.first_failure if earlier else None
@@ -75,14 +84,21 @@ class Ledger:
             if first is None or (first.error is None and outcome.error is not None):  # a traceback says more than NaN
                 self.first_failure = outcome
         else:
-            self.nfev += 1
-            self._history.extend((evaluation.fun, evaluation.violation))
+            self._count(evaluation.fun, evaluation.violation)
             self.offer(evaluation)
         return evaluation
 
     def record_no_value(self) -> None:
-        self.nfev += 1
-        self._history.extend((math.nan, math.nan))
+        self._count(math.nan, math.nan)
+
+    @contextmanager
+    def asking(self, search: str) -> Iterator[None]:
+        """The evaluations meanwhile count for that search."""
+        outer, self.search = self.search, search
+        try:
+            yield
+        finally:
+            self.search = outer
 
     def offer(self, evaluation: Evaluation) -> bool:
         """Keep the point if it is the best: feasible before infeasible, then by violation or value."""
@@ -98,6 +114,25 @@ class Ledger:
 
     def history(self) -> np.recarray:
         return np.array(self._history).view([("fun", float), ("violation", float)]).view(np.recarray)
+
+    def credited(
+        self, search: str, iterations: Iterations[T], observer: Callable[[Iterate], None] | None = None
+    ) -> Iterations[T]:
+        """Likewise for a search that takes turns with others."""
+        while True:
+            with self.asking(search):
+                try:
+                    iterate = next(iterations)
+                except StopIteration as end:
+                    return end.value
+            if observer:
+                observer(iterate)
+            yield iterate
+
+    def _count(self, fun: float, violation: float) -> None:
+        self.nfev += 1
+        self.searches[self.search] += 1
+        self._history.extend((fun, violation))
 
     def _beats(self, new: Evaluation, old: Evaluation | None) -> bool:
         if old is None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -17,42 +17,37 @@ from dfo_core.arrays import Vector
 from dfo_core.explore.scan import scan
 from dfo_core.explore.screened import MOST_MODELLED, Screen
 from dfo_core.explore.visited import Visited, point_with
-from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
+from dfo_core.methods.table import Method
+from dfo_core.one_box import OneBox
+from dfo_core.reduction.oracle import Point
 from dfo_core.search.territory import Territory
+from dfo_core.specialists.one_box_searches import OneBoxSearches
 from dfo_core.specialists.population import Population, usual_size
+from dfo_core.state import Iterate
 from dfo_core.stochastic.fitted_descent import FittedDescent
 from dfo_core.stochastic.sites import Sites
-from dfo_core.strategy.alternation import Alternation
 
 Pursuit: TypeAlias = Iterator[Iterate | None]
 
 # Lengths are shares of the territory's widths. Counts of evaluations are in units of n + 1, a stencil.
 _OPENING_UNIT, _OPENING_STENCILS, _OPENING_WINDOW = 0.22, (9, 25), 3
-_SLOWING = 0.1  # the opening ends when its latest window has gained less than this share of the latest two
+_SLOWING = 0.1  # the opening ends when its latest window has reduced f by less than this share of the latest two
 _CHECK_EVERY = 4  # iterations of the opening, its fitted minimum is evaluated too
 _SPREAD, _FIRST_SIZE, _LARGEST_SIZE = 0.2, 2.5, 256
 _RESOLUTION, _FLAT = 1e-5, 1e-6  # of a population's variables and of its values; a descent does the rest sooner
 _GENERATIONS = 3  # by which a population is judged
 _NARROW = 0.007  # the spread of a population that has chosen its optimum
 _SAME = 0.02  # points that are nearer in every variable are at one optimum
-_HOPE = 3.0  # a search may yet gain this many times its latest gain, or the scatter of its values
+_REMAINING = 3.0  # a search may yet reduce f by this many times its latest reduction, or the scatter of its values
 _DESCENT_RADIUS, _DESCENT_WINDOW, _DESCENT_STENCILS = 0.3, 1.5, 25
 _LINES_IN_VAIN = 2  # before the scans end; each line that moves the point buys as many more
 _SEPARABLE, _NEARBY = 2, 0.16  # after so many lines have moved the point, shorter ones follow
 
 
 class Pursuits:
-    def __init__(
-        self,
-        oracle: Oracle,
-        territory: Territory,
-        visited: Visited,
-        local: Callable[[], Alternation],
-        random: np.random.Generator,
-    ) -> None:
-        self._oracle, self._territory, self._visited, self._local = oracle, territory, visited, local
-        self._random, self._stencil = random, oracle.space.n + 1
+    def __init__(self, model: OneBox, method: Method, territory: Territory, visited: Visited) -> None:
+        self._model, self._method, self._territory, self._visited = model, method, territory, visited
+        self._oracle, self._random, self._stencil = model.oracle, model.random, len(model.lower) + 1
         self.optima: deque[Vector] = deque(maxlen=100)  # where populations have ended
 
     def opening(self) -> Iterator[Iterate]:
@@ -104,13 +99,13 @@ class Pursuits:
         oracle, rival, first = self._oracle, self._visited.best, self._oracle.nfev
         window, trail = _DESCENT_WINDOW * max(self._stencil, oracle.width), deque([(first, start)])
         oracle.forget_best(start)
-        for iterate in self._local().descend(start, radius):
+        for iterate in OneBoxSearches(self._model, self._method).descend(start, radius):
             yield iterate
             best = oracle.best()
             trail.append((oracle.nfev, best))
             while trail[1][0] <= oracle.nfev - window:
                 trail.popleft()
-            if oracle.nfev - first >= window and self._is_hopeless(trail[0][1], best, rival):
+            if oracle.nfev - first >= window and self._cannot_reach(trail[0][1], best, rival):
                 break
             if self._are_apart(start.z, rival.z) and self._has_joined(best, rival):
                 break
@@ -119,9 +114,9 @@ class Pursuits:
         self._visited.add([*self._latest(oracle.nfev - first), oracle.best()])
         self._territory.mark(oracle.best().z)
 
-    def _is_hopeless(self, earlier: Point, latest: Point, rival: Point) -> bool:
+    def _cannot_reach(self, earlier: Point, latest: Point, rival: Point) -> bool:
         are_feasible = max(earlier.violation, rival.violation) <= self._oracle.tolerance
-        return are_feasible and _HOPE * (earlier.f - latest.f) < latest.f - rival.f
+        return are_feasible and _REMAINING * (earlier.f - latest.f) < latest.f - rival.f
 
     def _has_joined(self, point: Point, rival: Point) -> bool:
         return not self._are_apart(point.z, rival.z) and self._oracle.rank(point) >= self._oracle.rank(rival)
@@ -177,7 +172,7 @@ class Pursuits:
     def _is_spent(self, population: Population, lowest: float, scatter: float) -> bool:
         """Whether it cannot beat the best point, has converged, or closes in on a known optimum."""
         oracle, best = self._oracle, self._visited.best
-        if best.violation <= oracle.tolerance and _HOPE * scatter < lowest - best.f:
+        if best.violation <= oracle.tolerance and _REMAINING * scatter < lowest - best.f:
             return True
         spread = (population.spread / self._territory.widths)[~oracle.space.integer].max(initial=0.0)
         if spread > _NARROW:
@@ -185,7 +180,9 @@ class Pursuits:
         if len(best.outputs) > 1 and spread > 0:  # along active constraints a descent is much faster
             return True
         centre = population.centre
-        return scatter <= _FLAT * abs(lowest) or any(not self._are_apart(centre, optimum) for optimum in self.optima)
+        return scatter <= _FLAT * self._model.objective.at(lowest) or any(
+            not self._are_apart(centre, optimum) for optimum in self.optima
+        )
 
     def _lines(self, reach: float, patience: float) -> Generator[Iterate, None, int]:
         """Through the best point, that far to each side. Returns how many of them have moved it.
@@ -194,8 +191,8 @@ class Pursuits:
         """
         space, territory, centre, moves = self._oracle.space, self._territory, self._visited.best, 0
         for k in self._random.permutation(space.n).tolist():
-            arm = math.inf if space.categorical[k] else reach * territory.widths[k]
-            span = max(territory.lower[k], centre.z[k] - arm), min(territory.upper[k], centre.z[k] + arm)
+            half_width = math.inf if space.categorical[k] else reach * territory.widths[k]
+            span = max(territory.lower[k], centre.z[k] - half_width), min(territory.upper[k], centre.z[k] + half_width)
             found = yield from scan(self._oracle, self._visited, centre, k, span, self._random)
             if self._are_apart(found.z, centre.z):
                 moves, patience = moves + 1, patience + _LINES_IN_VAIN

@@ -15,14 +15,14 @@ from dfo_core.explore.visited import Visited
 from dfo_core.problem import INFINITY
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.reduction.space import Space
-from dfo_core.search.run import Iterate
+from dfo_core.state import Iterate
 
 _POINTS = 32  # on one line
 _GRID = 12  # of them, spread evenly at first
 _ROUNDS = 3  # that many workers get at least, so that the line is still refined
 _FINEST = 2e-3  # of the range: what is finer is left to a descent
-_AMBITION = 0.02  # a gap is judged by how easily it could hide a gain of this share of the values' scatter
-_PROMISE = 0.1  # a parabola must promise this share of that gain
+_SOUGHT_REDUCTION = 0.02  # a gap is judged by how easily it could hide a reduction of this share of the values' scatter
+_LEAST_PREDICTED = 0.1  # a parabola must predict this share of that reduction
 
 
 def scan(
@@ -79,17 +79,17 @@ def _has_one_dip(heights: Vector) -> bool:
 
 
 def _next_places(places: Vector, heights: Vector, finest: float) -> Vector:
-    """First the vertices of parabolas that promise a new best. Then the gaps that need least curvature to hide one."""
-    gaps, ambition = np.diff(places), _AMBITION * np.median(heights) + 1e-300
+    """First the vertices of parabolas that predict a new best. Then the gaps that need least curvature to hide one."""
+    gaps, sought = np.diff(places), _SOUGHT_REDUCTION * np.median(heights) + 1e-300
     gradients = np.diff(heights) / gaps
     dips = np.flatnonzero((gradients[:-1] < 0) & (gradients[1:] > 0))
     curvatures = (gradients[dips + 1] - gradients[dips]) / (gaps[dips] + gaps[dips + 1])
     shifts = -(gradients[dips] + curvatures * gaps[dips]) / (2 * curvatures)
     floors = heights[dips + 1] - curvatures * shifts**2
-    promising = (floors < -_PROMISE * ambition) & (np.abs(shifts) > 0.5 * finest)
+    promising = (floors < -_LEAST_PREDICTED * sought) & (np.abs(shifts) > 0.5 * finest)
     vertices = (places[dips + 1] + shifts)[promising][floors[promising].argsort()]
 
-    roots = np.sqrt(heights + ambition)
+    roots = np.sqrt(heights + sought)
     order = ((roots[:-1] + roots[1:]) / gaps).argsort(kind="stable")
     middles = (places[:-1] + gaps / 2)[order[gaps[order] >= 2 * finest]]
     return np.concatenate((vertices, middles))

@@ -1,4 +1,4 @@
-"""Slopes and curvatures of all the elements, from differences of their values.
+"""Gradients and curvatures of all the elements, from differences of their values.
 
 Variables that share no element have one colour and move together, so the number of runs of the formulas does not
 grow with the size of a sparse model (Curtis, Powell and Reid, 1974).
@@ -18,12 +18,11 @@ from dfo_core.arrays import Indices, Matrix, Vector
 from dfo_core.formulas.expression import Node, Op, Substitution, in_order
 from dfo_core.formulas.tape import Tape
 
-_STEP = 1e-4  # of a variable's size; rounding then costs a gradient 4 of its 16 digits, and a curvature 8
+_STEP = 1e-4  # in scales; rounding then costs a gradient 4 of its 16 digits, and a curvature 8
 _AGREEMENT = 1e-4  # between the differences at one and at two steps; it leaves a gradient good to the square of that
-_NEGLIGIBLE = 1e-7  # a disagreement this small over a variable's size is that of a power such as x³ at zero
 _SHRINK, _ROUNDS = 0.03, 8
-_LEAST_STEP = 1e-9  # of a variable's value
-_AT_THE_EDGE = 1e-8  # of a variable's size: a formula that fails even so near has its domain's edge here
+_LEAST_STEP = 1e-11  # of a variable's value
+_AT_THE_EDGE = 1e-8  # in scales: a formula that fails even so near has its domain's edge here
 _MANY_COLOURS = 25  # as in a dense quadratic form; then each element gets copies of its variables
 _MOST_COPIED = 500_000  # nodes
 
@@ -69,27 +68,31 @@ class Differences:
 
     def at(self, v: Vector, sizes: Vector, parameters: Vector) -> Expansion:
         centre, sizes = v[self._read], sizes[self._read]
-        steps, least = _STEP * sizes, _LEAST_STEP * np.abs(centre)
+        least = _LEAST_STEP * np.abs(centre)
+        steps, first_error = np.maximum(_STEP * sizes, least), np.zeros(0)
         values = self._tape(centre[:, None], parameters)[:, 0]
         for attempt in range(_ROUNDS):
             steps = (centre + steps) - centre
             along = self._along_axes(centre, steps, parameters)
-            gradient, curvature, doubtful = _estimates(along, steps[self._slot], sizes[self._slot])
+            gradient, curvature, error, disagrees = _estimates(along, steps[self._slot])
+            first_error = error if attempt == 0 else first_error
             unsettled = np.zeros(len(steps), bool)
-            unsettled[self._slot[doubtful]] = True
+            unsettled[self._slot[disagrees]] = True
             unsettled &= _SHRINK * steps > least
             if not unsettled.any() or attempt == _ROUNDS - 1:
                 break
             centre = centre + self._off_the_edge(along, steps, sizes)
             steps = np.where(unsettled, _SHRINK * steps, steps)
+        # At a power such as x³ at zero, the differences never agree, but their error falls with the step.
+        disagrees &= ~(error < _SHRINK**2 * first_error)
         mixed = self._mixed(centre, steps, along, parameters)
         curvatures = np.nan_to_num(np.concatenate((curvature, mixed, mixed)), nan=0.0, posinf=0.0, neginf=0.0)
-        return Expansion(values, gradient, curvatures, not doubtful.any())
+        return Expansion(values, gradient, curvatures, not disagrees.any())
 
     def _along_axes(self, centre: Vector, steps: Vector, parameters: Vector) -> Matrix:
         """For each incidence, its element at -2, -1, 0, 1 and 2 steps of its slot."""
-        arms = self._axes * steps[:, None]
-        offsets = np.hstack((-2 * arms, -arms, arms, 2 * arms, np.zeros((len(centre), 1))))
+        moves = self._axes * steps[:, None]
+        offsets = np.hstack((-2 * moves, -moves, moves, 2 * moves, np.zeros((len(centre), 1))))
         values = self._tape(centre[:, None] + offsets, parameters)
         colour, count = self._colour[self._slot], self._count
         columns = colour, count + colour, np.full_like(colour, 4 * count), 2 * count + colour, 3 * count + colour
@@ -108,8 +111,8 @@ class Differences:
     def _mixed(self, centre: Vector, steps: Vector, along: Matrix, parameters: Vector) -> Vector:
         if not len(self._first):
             return np.zeros(0)
-        arms, count = self._diagonals * steps[:, None], self._diagonals.shape[1]
-        values = self._tape(centre[:, None] + np.hstack((arms, -arms)), parameters)
+        moves, count = self._diagonals * steps[:, None], self._diagonals.shape[1]
+        values = self._tape(centre[:, None] + np.hstack((moves, -moves)), parameters)
         element, first, second = self.element[self._first], self._first, self._second
         both = values[element, self._pair] + values[element, count + self._pair]
         singly = along[1] + along[3] - along[2]
@@ -125,16 +128,16 @@ class Differences:
         ]
 
 
-def _estimates(along: Matrix, steps: Vector, sizes: Vector) -> tuple[Vector, Vector, Any]:
-    """Richardson's gradient, the curvature, and whether the step is too long to trust them."""
+def _estimates(along: Matrix, steps: Vector) -> tuple[Vector, Vector, Vector, Any]:
+    """Richardson's gradient, the curvature, their error, and whether the step is too long to trust them."""
     far_below, below, here, above, far_above = along
-    near_slope, far_slope = (above - below) / (2 * steps), (far_above - far_below) / (4 * steps)
-    near_bend, far_bend = (above + below - 2 * here) / steps, (far_above + far_below - 2 * here) / (4 * steps)
-    error = np.maximum(np.abs(near_slope - far_slope), np.abs(near_bend - far_bend))
+    near_gradient, far_gradient = (above - below) / (2 * steps), (far_above - far_below) / (4 * steps)
+    near_curvature, far_curvature = (above + below - 2 * here) / steps, (far_above + far_below - 2 * here) / (4 * steps)
+    error = np.maximum(np.abs(near_gradient - far_gradient), np.abs(near_curvature - far_curvature))
     rounding = 100 * np.finfo(float).eps * np.abs(here) / steps
-    allowed = _AGREEMENT * (np.abs(near_slope) + np.abs(near_bend)) + rounding + _NEGLIGIBLE / sizes
-    doubtful = ~(error <= allowed) & np.isfinite(here)
-    return (4 * near_slope - far_slope) / 3, near_bend / steps, doubtful
+    allowed = _AGREEMENT * (np.abs(near_gradient) + np.abs(near_curvature)) + rounding
+    disagrees = ~(error <= allowed) & np.isfinite(here)
+    return (4 * near_gradient - far_gradient) / 3, near_curvature / steps, error, disagrees
 
 
 def _colours(supports: Sequence[Sequence[int]], size: int) -> Indices:

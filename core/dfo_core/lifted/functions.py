@@ -1,4 +1,4 @@
-"""The problem problem with one solve's numbers: its values at a point."""
+"""The surrogate problem with one solve's numbers: its values at a point."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ Boxes: TypeAlias = Callable[[Sites, Matrix], None]
 """Fills in the outputs of these sites from their inputs, in each column of the matrix of all variables."""
 
 
-class State(NamedTuple):
+class LiftedState(NamedTuple):
     """A point with its intermediates, and the values of all functions there."""
 
     v: Vector
@@ -68,7 +68,7 @@ class Functions:
         self._order = sorted({*self._sites, *layout.layers})
         self._parts = {id(layer): self._part(layer) for layer in (*layout.layers.values(), layout.last)}
 
-    def states(self, points: Matrix, boxes: Boxes) -> list[State]:
+    def states(self, points: Matrix, boxes: Boxes) -> list[LiftedState]:
         """At each row of `points`, which holds at least the model's variables."""
         layout = self.layout
         v, values = np.zeros((layout.size, len(points))), np.empty((len(self.constants), len(points)))
@@ -80,11 +80,7 @@ class Functions:
             if number in self._sites:
                 boxes(self._sites[number], v)
         values[layout.last.functions] = self._values(layout.last, v)
-        return [State(*columns) for columns in zip(v.T, values.T, strict=True)]
-
-    def size_of(self, f: float) -> float:
-        """What a tolerance on the objective is a share of. A constant term must not loosen it."""
-        return min(abs(f), abs(f - self.constants[0]))
+        return [LiftedState(*columns) for columns in zip(v.T, values.T, strict=True)]
 
     def _values(self, layer: Layer, v: Matrix) -> Matrix:
         constants, linear, weights = self._parts[id(layer)]

@@ -1,4 +1,4 @@
-"""The shape of the problem problem, which serves every solve of a model with the same pattern of bounds.
+"""The shape of the surrogate problem, which serves every solve of a model with the same pattern of bounds.
 
 Its *functions* are the objective, the rows, and the pieces of the intermediates' definitions. Each is
 constant + linear part + a weighted sum of *elements*, which are smooth nonlinear terms of a few variables.

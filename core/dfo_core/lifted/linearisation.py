@@ -1,4 +1,4 @@
-"""The problem problem near one point, in the variables that a step chooses.
+"""The surrogate problem near one point, in the variables that a step chooses.
 
 Those are the model's free variables and the intermediates that are kept. Every other intermediate follows them by
 the chain rule through the differences of its definition, or through the fit of its black box.
@@ -7,28 +7,17 @@ the chain rule through the differences of its definition, or through the fit of 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from dfo_core.arrays import Mask, Matrix, Vector
-from dfo_core.lifted.functions import Functions, Sites, State
+from dfo_core.arrays import Mask, Vector
+from dfo_core.lifted.functions import Functions, LiftedState
 from dfo_core.sqp.matrices import as_array, entries_of
+from dfo_core.surrogate.fit import Fits
 
 _TIE = 1e-6  # pieces of a maximum whose values differ by less, relative to their size, meet in a kink
-
-
-class Fitted(Protocol):
-    """Smooth stand-ins for the black boxes."""
-
-    def fill(self, sites: Sites, v: Matrix) -> None: ...
-
-    def gradients(self, v: Vector) -> tuple[Vector, Any, Any]:
-        """The entries, rows and columns of the gradients of the boxes' outputs in their inputs."""
-
-    def curvature(self, weights: Vector) -> tuple[Vector, Any, Any]:
-        """The entries, rows and columns of the Hessian of the outputs, with one weight for each variable."""
 
 
 class Limits(NamedTuple):
@@ -66,7 +55,7 @@ class Rows:
         self.upper = np.concatenate((functions.row_upper, np.zeros(count), limits.upper[self.bounded]))
         self.is_soft = np.concatenate((~layout.is_hard, np.zeros(count, bool), np.ones(len(self.bounded), bool)))
 
-    def values(self, state: State) -> Vector:
+    def values(self, state: LiftedState) -> Vector:
         return self.on_functions @ state.values + self.on_variables @ state.v
 
     def excess(self, values: Vector) -> Vector:
@@ -74,11 +63,11 @@ class Rows:
 
 
 class Linearisation:
-    def __init__(self, functions: Functions, fitted: Fitted, rows: Rows, state: State, units: Vector) -> None:
-        self._functions, self._fitted, self.rows, self.state = functions, fitted, rows, state
+    def __init__(self, functions: Functions, fitted: Fits, rows: Rows, state: LiftedState, scales: Vector) -> None:
+        self.functions, self._fitted, self.rows, self.state = functions, fitted, rows, state
         layout = self._layout = functions.layout
-        self.units = units
-        self.expansion = layout.differences.at(state.v, self.units, functions.parameters)
+        self.scales = scales
+        self.expansion = layout.differences.at(state.v, self.scales, functions.parameters)
         self.partials = self._partials()
         self._objective = as_array(self.partials[:1])[0]
         self._follow = self._following(layout.pieces[~layout.is_kept[layout.owners]])
@@ -97,13 +86,13 @@ class Linearisation:
         return abs(self._through).T @ self._layout.is_curved > 0
 
     @cached_property
-    def step_units(self) -> Vector:
+    def step_scales(self) -> Vector:
         """A kept intermediate changes by as much as its pieces do."""
-        rows, units = self.rows, self.units.copy()
-        units[rows.owners] = 0.0
+        rows, scales = self.rows, self.scales.copy()
+        scales[rows.owners] = 0.0
         for _ in range(len(self._layout.layers) if len(rows.owners) else 0):
-            np.maximum.at(units, rows.owners, (abs(self._foreign) @ units[rows.chosen])[rows.of_pieces])
-        return np.where(units > 0, units, self.units)[rows.chosen]
+            np.maximum.at(scales, rows.owners, (abs(self._foreign) @ scales[rows.chosen])[rows.of_pieces])
+        return np.where(scales > 0, scales, self.scales)[rows.chosen]
 
     @property
     def is_smooth(self) -> bool:
@@ -132,9 +121,9 @@ class Linearisation:
         """Of the Lagrangian, in the chosen variables. Unless `of_fits`, the black boxes count as linear."""
         differences, size = self._layout.differences, self._layout.size
         adjoints = self.adjoints(multipliers, of_objective)
-        of_elements = self._functions.working_weights.T @ self.function_weights(multipliers, adjoints, of_objective)
+        of_elements = self.functions.working_weights.T @ self.function_weights(multipliers, adjoints, of_objective)
         own = self.expansion.curvatures * of_elements[differences.entry_element]
-        fitted = self._fitted.curvature(adjoints if of_fits else np.zeros(size))
+        fitted = self._fitted.hessian(adjoints if of_fits else np.zeros(size))
         parts = zip((own, differences.entry_row, differences.entry_column), fitted, strict=True)
         entries, rows, columns = (np.concatenate(part) for part in parts)
         return self._through.T @ (
@@ -150,7 +139,7 @@ class Linearisation:
 
     def _partials(self) -> Any:
         """Of all functions in all variables. A fixed variable may sit where a formula has no gradient, and needs none."""
-        functions, differences, limits = self._functions, self._layout.differences, self.rows.limits
+        functions, differences, limits = self.functions, self._layout.differences, self.rows.limits
         gradients = self.expansion.gradients
         gradients = np.where(
             (limits.lower < limits.upper)[differences.variable] | np.isfinite(gradients), gradients, 0.0
@@ -171,7 +160,7 @@ class Linearisation:
         """(I - D)⁻¹, where D holds the gradients of these pieces and of the fits. D's powers end in zero."""
         layout, matrices = self._layout, self._layout.matrices
         total, size = matrices.identity(layout.size), layout.size
-        power = matrices.of_entries(*self._fitted.gradients(self.state.v), (size, size))
+        power = matrices.of_entries(*self._fitted.jacobian(self.state.v), (size, size))
         if len(pieces):
             owners = layout.owners[pieces - 1 - layout.m]
             power = power + matrices.of_entries(1.0, owners, pieces, (size, self.partials.shape[0])) @ self.partials
@@ -187,7 +176,7 @@ class Linearisation:
         Any other is pinned to its largest piece.
         """
         rows, layout = self.rows, self._layout
-        self._gaps, self._spans = -self.values[rows.of_pieces], self.units[rows.owners]
+        self._gaps, self._spans = -self.values[rows.of_pieces], self.scales[rows.owners]
         pinned, is_kink = np.zeros(layout.size, bool), layout.is_kink[rows.chosen]
         while is_kink.any():
             raising, lowering = (self._foreign > 0).T, (self._foreign < 0).T

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.lifted.functions import State
+from dfo_core.lifted.functions import LiftedState
 from dfo_core.lifted.linearisation import Rows
 
 SAFETY = 1.5  # how far a weight stays above the least that works
@@ -22,7 +22,7 @@ class Merit(NamedTuple):
     weights: Vector
     restoring: bool = False
 
-    def __call__(self, state: State) -> float:
+    def __call__(self, state: LiftedState) -> float:
         return self.of(state.f, self.rows.excess(self.rows.values(state)))
 
     def of(self, f: float, excess: Vector) -> float:

@@ -7,40 +7,39 @@ import math
 import numpy as np
 
 from dfo_core.arrays import Vector
-from dfo_core.composite.samples import Samples
-from dfo_core.lifted.functions import State
+from dfo_core.lifted.functions import LiftedState
 from dfo_core.lifted.linearisation import Linearisation
+from dfo_core.lifted.model import LiftedModel
 from dfo_core.lifted.subproblem import StepProblem
-from dfo_core.lifted.surrogate_problem import SurrogateProblem
 from dfo_core.surrogate.fit import Fits
 
-_REACH = 100.0  # times the noise, in units
+_REACH = 100.0  # times the noise, in scales
 _BACK, _KICK = 1e-3, 3.0  # a return to within this share of that reach is a cycle, which a kick of so many noises ends
 _MARGIN = 1.5  # times the noise in a row
 _SPARE_ROUNDS, _MOST_ROUNDS = 15, 60  # a chain of sites settles by one link or more in each round
 
 
-def restored(problem: SurrogateProblem, samples: Samples, state: State) -> State | None:
+def restored(model: LiftedModel, state: LiftedState) -> LiftedState | None:
     """A feasible point close by. Each round takes the boxes' outputs as constants, and moves the variables to fit.
 
-    Slopes would not help: a rounded output stands still over such short steps, and a noisy one has no gradient there.
+    Gradients would not help: a rounded output stands still over such short steps, and a noisy one has no gradient there.
     Only an inequality or a bound in the way needs them, for a step that is long enough to clear it despite the noise.
     """
-    functions = problem.functions
-    rows, flat, radius = problem.rows, Fits(functions.boxes), _REACH * samples.noise
+    problem, functions, noise = model.problem, model.functions, model.noise.level(state.v)
+    rows, flat, radius = problem.rows, Fits(functions.boxes), _REACH * noise
     earlier: Vector | None = None
     for _ in range(min(_SPARE_ROUNDS + len(functions.layout.lifted.sites), _MOST_ROUNDS)):
         if problem.is_feasible(state):
             return state
-        units = samples.units.at(state.v)
-        v = _restored(Linearisation(functions, flat, rows, state, units), radius, problem.tolerance)
+        scales = model.scales(state)
+        v = _restored(Linearisation(functions, flat, rows, state, scales), radius, problem.tolerance)
         if v is None:
-            linearisation = Linearisation(functions, samples.fits, rows, state, units)
-            v = _restored(linearisation, radius, math.inf, _inwards(linearisation, samples.errors(state)))
-        if v is not None and earlier is not None and np.abs((v - earlier) / units)[rows.chosen].max() < _BACK * radius:
-            v = v + problem.kick(v, samples.units, _KICK * samples.noise)  # it swings between two stairs
-        inside, earlier = None if v is None else problem.linear_rows.nearest(v, units), state.v
-        following = None if inside is None else samples.evaluate([inside])[0]
+            linearisation = Linearisation(functions, model.fits, rows, state, scales)
+            v = _restored(linearisation, radius, math.inf, _inwards(linearisation, model.noise.errors(state.v)))
+        if v is not None and earlier is not None and np.abs((v - earlier) / scales)[rows.chosen].max() < _BACK * radius:
+            v = v + problem.kick(v, model.scale, _KICK * noise)  # it swings between two stairs
+        inside, earlier = None if v is None else problem.linear_rows.nearest(v, scales), state.v
+        following = None if inside is None else model.evaluate([inside])[0]
         if following is None:
             return None
         state = following

@@ -1,7 +1,7 @@
-"""Solves the problem problem: sequential quadratic programming in a trust region, on the Hessian of the Lagrangian.
+"""Solves the surrogate problem: sequential quadratic programming in a trust region, on the Hessian of the Lagrangian.
 
 Steps are accepted by an exact penalty with one weight per row (Powell, 1978), after a second-order correction
-where that helps. Where the region holds no step that meets the linearised rows, Gauss-Sqp steps restore them.
+where that helps. Where the region holds no step that meets the linearised rows, Gauss-Newton steps restore them.
 """
 
 from __future__ import annotations
@@ -14,25 +14,27 @@ import numpy as np
 from dfo_core import clock
 from dfo_core.arrays import Vector
 from dfo_core.blas import one_thread
-from dfo_core.cheap.units import Units
-from dfo_core.lifted.functions import Functions, State
-from dfo_core.lifted.linearisation import Fitted, Linearisation, Rows
+from dfo_core.lifted.functions import Functions, LiftedState
+from dfo_core.lifted.linearisation import Linearisation, Rows
 from dfo_core.lifted.merit import SAFETY, Ceiling, Merit
 from dfo_core.lifted.subproblem import Step, StepProblem
+from dfo_core.model import Sensitivities
+from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
+from dfo_core.surrogate.fit import Fits
 
-_ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios of the gain to the promise
-_LEAST_WEIGHT = 0.01  # of a row without a multiplier, in units of its price
+_ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios of the actual to the predicted reduction
+_LEAST_WEIGHT = 0.01  # of a row without a multiplier, in scales of its price
 _WITHIN_REACH = 1e-3  # a restoring step that leaves this share of the excess shows that the rows may be met
 _FUTILE = 1e-7  # and one that removes only this share has found the least infeasible point nearby
 _FLATTEST = 1e-2  # a row with less gradient than this share of the usual counts as if it had that
 _MARGIN = 0.5  # of the feasibility tolerance
 _ROUNDING = 1e-14  # of the merit
 _CONVERGED_GAIN, _CONVERGED_STEP = 1e-13, 1e-10
-_VANISHED = 1e-17  # of the first objective, or of one: for an optimum of zero, of which no share is ever small
-_STALLED_GAIN = 1e-8  # a promise of this share of |f| that no step can realise is lost in the formulas' rounding
+_LOST = 100.0  # roundings of f, which cancellation within the formulas may amount to
+_STALLED_REDUCTION = 1e-8  # of |f|; a predicted one that no step can realise is lost in the formulas' rounding
 _LEAST_RADIUS = 1e-13
 _WIDEST = 30.0  # the radius stays within so many steps, so that the programme's tolerances shrink with them
-_WIDEST_RESTORING = 2.0  # a longer step that happens to gain may leave the start's neighbourhood for good
+_WIDEST_RESTORING = 2.0  # a longer step that happens to succeed may leave the start's neighbourhood for good
 _SHORT_OF_THE_EDGE = 0.9  # a step to a bound at which a logarithm fails is tried again at this share
 
 
@@ -40,17 +42,24 @@ class Sqp:
     """`state` is its latest point. Once `run` has ended, `converged` says whether that is a feasible stationary one."""
 
     def __init__(
-        self, functions: Functions, fitted: Fitted, rows: Rows, units: Units, state: State, tolerance: float
+        self,
+        functions: Functions,
+        fitted: Fits,
+        rows: Rows,
+        scale: Scale,
+        objective: ObjectiveScale,
+        state: LiftedState,
+        tolerance: float,
     ) -> None:
-        self._functions, self._fitted, self._units, self._tolerance = functions, fitted, units, tolerance
+        self._functions, self._fitted, self._scale, self._tolerance = functions, fitted, scale, tolerance
         self.rows, self.state, self.radius = rows, state, 1.0
         self.multipliers = np.zeros(len(self.rows.lower))
         self.of_bounds = np.zeros(len(self.rows.chosen))
         self.merit = Merit(self.rows, np.zeros(len(self.rows.lower)))
         self.predicted_reduction = math.inf  # of the latest step
-        self.converged = False
+        self.reduction_left = 0.0  # the same, without what it predicts for the violation beyond its price
+        self.converged, self._objective = False, objective
         self._settled, self._settled_bounds = self.multipliers != 0, self.of_bounds
-        self.vanished = _VANISHED * min(abs(state.f), 1.0)  # a gain that is negligible whatever f is
         self._curved = False  # whether restoring steps have shown that they need the rows' curvature
         self._linearisation: Linearisation | None = None
         self.ceiling = Ceiling(functions.layout.m, tolerance)
@@ -61,7 +70,7 @@ class Sqp:
         state = self.state
         if self._linearisation is None or self._linearisation.state is not state:
             self._linearisation = Linearisation(
-                self._functions, self._fitted, self.rows, state, self._units.at(state.v)
+                self._functions, self._fitted, self.rows, state, self._scale.at(state.v)
             )
         return self._linearisation
 
@@ -78,15 +87,25 @@ class Sqp:
         shared = slice(self.rows.of_pieces.stop)
         self.multipliers[shared], self.ceiling = other.multipliers[shared], other.first_ceiling
 
-    def excess(self, state: State) -> Vector:
+    def excess(self, state: LiftedState) -> Vector:
         return self.rows.excess(self.rows.values(state))
 
-    def price_of_restoring(self, centre: State, state: State) -> float:
-        """By how much f would rise, to first order, if other variables brought the rows back to those at `centre`."""
-        rows = self.rows
-        return float((self.multipliers * rows.is_soft) @ (rows.values(state) - rows.values(centre)))
+    def sensitivities(self) -> Sensitivities[LiftedState]:
+        rows, prices = self.rows, self.multipliers * self.rows.is_soft
+        adjoints = self.linearisation.adjoints(self.multipliers)
+        return Sensitivities(lambda state: state.f + float(prices @ rows.values(state)), adjoints, prices)
 
-    def is_feasible(self, state: State) -> bool:
+    def rounding(self) -> float:
+        """Of f, and of the rows at their prices, with what the rounding of the variables adds."""
+        linearisation, x = self._linearisation, np.abs(self.state.v[self.rows.chosen])
+        terms = (
+            0.0
+            if linearisation is None
+            else np.abs(linearisation.gradient) @ x + np.abs(self.multipliers) @ self._row_sizes()
+        )
+        return 4 * EPSILON * (abs(self.state.f) + float(np.nan_to_num(terms, posinf=0.0)))
+
+    def is_feasible(self, state: LiftedState) -> bool:
         """What rounding leaves of a row with huge terms is no excess that a step could remove."""
         rounding = _ROUNDING * self._row_sizes() if self._linearisation else 0.0
         return bool((self.excess(state) <= _MARGIN * self._tolerance + rounding).all())
@@ -99,6 +118,8 @@ class Sqp:
             with one_thread:
                 goes_on = self._iterate()
             if self.state is not before:
+                if not self._functions.boxes:
+                    self._objective.follow(self.state.v, self.state.f, self._scale.at(self.state.v))
                 yield
             if not goes_on:
                 return
@@ -130,25 +151,27 @@ class Sqp:
         # Multipliers that are far too large inflate the Hessian, and make any step short.
         old, new = (np.abs(each / problem.prices).max(initial=0.0) for each in (self.multipliers, step.multipliers))
         trusted = old <= 2 * new + _LEAST_WEIGHT
-        size = abs(self.state.f)
-        least_gain = _CONVERGED_GAIN * size + self.vanished + self._price_of_rounding()
+        size = self._objective.at(self.state.f)
+        least_gain = _CONVERGED_GAIN * size + self.rounding() + self._price_of_rounding()
+        is_lost = _STALLED_REDUCTION * size + _LOST * self.rounding()
+        self.reduction_left = float(np.abs(step.multipliers) @ (self.excess(self.state) - step.excess)) - step.change
         negligible = self.predicted_reduction <= least_gain or step.reach <= _CONVERGED_STEP
         ratio = self._try(step, problem)
-        negligible |= ratio <= _ENOUGH and interior and self.predicted_reduction <= _STALLED_GAIN * size
-        # A step that promises a clear loss is the solver's failure, and says nothing of the point.
-        negligible &= self.predicted_reduction >= -_STALLED_GAIN * size or step.reach <= _STALLED_GAIN
+        negligible |= ratio <= _ENOUGH and interior and self.predicted_reduction <= is_lost
+        # A step that predicts a clear rise is the solver's failure, and says nothing of the point.
+        negligible &= self.predicted_reduction >= -is_lost or step.reach <= _STALLED_REDUCTION
         if ratio > _ENOUGH or negligible:
             self._learn(step)
         if negligible and not trusted:
             return True
         if negligible and self.is_feasible(self.state):
-            self.converged = interior or self.radius > _STALLED_GAIN
+            self.converged = interior or self.radius > _STALLED_REDUCTION
             return False
         self._adapt_radius(step, ratio)
         return self.radius > _LEAST_RADIUS
 
     def _step(self, problem: StepProblem) -> Step | None:
-        """The step, with the merit that is to merit it."""
+        """The step, with the merit that is to judge it."""
         excess, restoring = self.excess(self.state), None
         lengths = problem.row_lengths
         importance = 1 / np.maximum(lengths, _FLATTEST * np.median(lengths[lengths > 0]) if lengths.any() else 1.0)
@@ -179,11 +202,12 @@ class Sqp:
         return step
 
     def _try(self, step: Step, problem: StepProblem) -> float:
-        """Move if the step or its correction gains. Returns the ratio of the gain to the promise."""
+        """Move if the step or its correction lowers the merit. Returns the ratio of actual to predicted reduction."""
         merit, before = self.merit, self.merit(self.state)
-        rounding = _ROUNDING * (abs(before) + float(merit.weights @ self._row_sizes())) + 1e-300
+        rounding = _ROUNDING * float(merit.weights @ self._row_sizes()) + 1e-300
+        rounding += _ROUNDING * before if merit.restoring else 10 * self.rounding()
 
-        def ratio_at(trial: State, share: float = 1.0) -> float:
+        def ratio_at(trial: LiftedState, share: float = 1.0) -> float:
             if not merit.restoring and self.ceiling.is_broken(self.excess(self.state), self.excess(trial)):
                 return -1.0
             return (before - merit(trial) + rounding) / (share * max(self.predicted_reduction, 0.0) + rounding)
@@ -205,14 +229,14 @@ class Sqp:
             self.state = trial
         return ratio
 
-    def _missed(self, step: Step, trial: State) -> Vector:
+    def _missed(self, step: Step, trial: LiftedState) -> Vector:
         """What the rows' tangents have missed. A kept intermediate counts with the value that the step chose."""
         rows, linearisation = self.rows, self.linearisation
         taken = (trial.v - self.state.v)[rows.chosen]
         return rows.values(trial) - linearisation.values - linearisation.jacobian @ taken
 
     def _price_of_rounding(self) -> float:
-        """Each step promises to remove the rows' rounding errors. Over thousands of rows, that looks like a gain."""
+        """What a step predicts for removing the rows' rounding errors. Over thousands of rows, that adds up."""
         excess = self.excess(self.state)
         is_rounding = excess <= np.minimum(_ROUNDING * self._row_sizes(), _MARGIN * self._tolerance)
         return float(self.merit.weights @ np.where(is_rounding, excess, 0.0))
@@ -221,7 +245,7 @@ class Sqp:
         assert self._linearisation is not None
         return abs(self._linearisation.jacobian) @ np.abs(self.state.v[self.rows.chosen])
 
-    def _at(self, d: Vector) -> State:
+    def _at(self, d: Vector) -> LiftedState:
         v, limits = self.state.v.copy(), self.rows.limits
         v[self.rows.chosen] += d
         on_bound = 4 * np.finfo(float).eps * np.abs(self.state.v)

@@ -20,7 +20,7 @@ _OWN_CURVATURE, _LEAST_CURVATURE = 1e-7, 1e-10
 _DAMPING, _LINEAR_DAMPING = 1e-7, 1e-3  # of a restoring step, which picks the shortest among equals
 _LEAST_DISTANCE, _OUT_OF_REACH = 1e-4, 1e6  # in radii
 _MET = 1e-6  # a row that is this near, in radii, leaves a programme feasible
-_FAR, _SHORT = 0.3, 0.9  # a bound that is so many units away, and the share of the way that a wary step goes
+_FAR, _SHORT = 0.3, 0.9  # a bound that is so many scales away, and the share of the way that a wary step goes
 _IDLE = 1e-9  # far below any tolerance on feasibility
 _SMALLEST = 1e-150
 
@@ -31,12 +31,12 @@ class Step(NamedTuple):
     of_bounds: Vector  # of the chosen variables' own bounds
     change: float  # in the objective, by the Lagrangian's quadratic model
     excess: Vector  # of the linearised rows at its end
-    length: float  # in units, over the variables that the box holds
+    length: float  # in scales, over the variables that the box holds
     reach: float  # the same over all variables
 
 
 class StepProblem:
-    """In steps of radius · unit, with rows and an objective of size one, so that tolerances always mean the same."""
+    """In steps of radius · scale, with rows and an objective of size one, so that tolerances always mean the same."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class StepProblem:
         """
         self._linearisation, self._radius = linearisation, radius
         rows, v = linearisation.rows, linearisation.state.v
-        self._scale = scale = radius * linearisation.step_units
+        self._scale = scale = radius * linearisation.step_scales
         self._small = is_small(len(scale), len(linearisation.values))
         self._hessian = self._scaled(linearisation.hessian(multipliers), scale, scale)
         cost = linearisation.gradient * scale
@@ -69,7 +69,7 @@ class StepProblem:
         self._norms = np.where(self._moves, norms, 1.0)
         self._rows = self._scaled(gradients, 1 / self._norms, np.ones(len(scale)))
         self.prices = self._size / self._norms  # the multiplier that a row of ordinary importance would have
-        self.row_lengths = np.where(self._moves, norms / radius, 0.0)  # by how much a step of one unit changes each
+        self.row_lengths = np.where(self._moves, norms / radius, 0.0)  # by how much a step of one scale changes each
 
         is_kept = np.isin(rows.chosen, rows.owners)
         self._boxed = linearisation.is_curved & ~is_kept
@@ -98,7 +98,7 @@ class StepProblem:
         return solution and self._step(solution, values)
 
     def restore(self, importance: Vector, curved: bool, shift: Vector | float = 0.0) -> Step | None:
-        """The Gauss-Sqp step that shortens the vector of the rows' excesses, each times its `importance`.
+        """The Gauss-Newton step that shortens the vector of the rows' excesses, each times its `importance`.
 
         Where the excesses are large, it needs the rows' curvature too, which `curved` adds. The step's `change` is
         then what that adds to half the squared length.
@@ -141,7 +141,7 @@ class StepProblem:
         return scipy.sparse.csr_array(convex(hessian, self._rows[:0], np.zeros(0, bool))[0])
 
     def _keep_away(self, low: Vector, high: Vector, far: float) -> None:
-        """Stop short of these sides, where they are more than `far` units away."""
+        """Stop short of these sides, where they are more than `far` scales away."""
         below, above = self._boxed & (low * self._radius < -far), self._boxed & (high * self._radius > far)
         self._low = np.where(below, np.maximum(self._low, _SHORT * low), self._low)
         self._high = np.where(above, np.minimum(self._high, _SHORT * high), self._high)

@@ -7,16 +7,16 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from dfo_core.arrays import Mask, Vector
-from dfo_core.cheap.units import first_units
 from dfo_core.evaluation.ledger import Evaluation
 from dfo_core.evaluation.memory import Memory
 from dfo_core.evaluation.outcome import Call, Outcome
 from dfo_core.evaluation.runners import Runner, runner_for
 from dfo_core.evaluation.view import View
-from dfo_core.lifted.functions import Functions, State
+from dfo_core.lifted.functions import Functions, LiftedState
 from dfo_core.lifted.true_model import UNPAID, ByCalls, OneCall
 from dfo_core.options import Options
 from dfo_core.problem import Description, Problem, no_evaluation
+from dfo_core.scaling import Scale
 
 _BOXES_SHOWN = 5
 
@@ -45,7 +45,9 @@ class LiftedView(View):
         self.integer = np.pad(whole.integer, (0, layout.size - whole.n))
         self.categorical = np.pad(whole.categorical, (0, layout.size - whole.n))
         self.is_setting = is_setting
-        self.units = first_units(functions, start, whole.scale)
+        extra = 0, layout.size - whole.n
+        given, none = np.pad(whole.scale, extra, constant_values=np.nan), np.zeros(layout.size, bool)
+        self.scale = Scale.guessed(np.pad(start, extra), functions.lower, functions.upper, given, none)
         self.searched = searched = np.flatnonzero(~layout.is_computed)
         free = np.full(len(functions.constants), np.inf)
         lower = np.concatenate((functions.row_lower, np.where(layout.is_computed, functions.lower, -np.inf), -free))
@@ -65,11 +67,11 @@ class LiftedView(View):
         v[self.searched] = x
         return v
 
-    def state(self, evaluation: Evaluation) -> State | None:
+    def state(self, evaluation: Evaluation) -> LiftedState | None:
         if evaluation.outputs is None:
             return None
         layout = self.functions.layout
-        return State(*np.split(evaluation.outputs[1 + layout.m :], [layout.size]))
+        return LiftedState(*np.split(evaluation.outputs[1 + layout.m :], [layout.size]))
 
     def whole_point(self, x: Vector, c: Vector | None) -> tuple[Vector, Vector | None]:
         layout = self.functions.layout

@@ -18,18 +18,19 @@ from dfo_core.reduction.oracle import Point
 from dfo_core.search.cone import cone_generators
 from dfo_core.search.line import LineSearch
 from dfo_core.search.merit import SmoothedMax
-from dfo_core.search.run import Iterate, Run
+from dfo_core.search.run import Run
 from dfo_core.search.sweep import AxisSweep, first_steps
+from dfo_core.state import Iterate
 
 
 def df_minimax(run: Run) -> Iterator[Iterate]:
     """Algorithm DF. The options `smoothing` and `fixed_smoothing` give its three modified versions."""
     options = run.options
-    smoothed = SmoothedMax(min(options.smoothing, run.first_step or math.inf))
+    smoothed = SmoothedMax(min(options.smoothing, run.first_step or math.inf) * run.f_scale)
     steps_1_and_2 = _on_cones if len(run.oracle.space.limits) else _on_axes
     for x, next_step, largest_step in steps_1_and_2(run, LineSearch(run, smoothed)):
         if not options.fixed_smoothing:
-            smoothed.mu = min(smoothed.mu, math.sqrt(largest_step))  # Step 3
+            smoothed.mu = min(smoothed.mu, math.sqrt(largest_step) * run.f_scale)  # Step 3
         yield Iterate(x, next_step)
         if next_step <= run.step_tol:
             return

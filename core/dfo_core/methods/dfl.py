@@ -15,8 +15,9 @@ import numpy as np
 
 from dfo_core.search.line import LineSearch
 from dfo_core.search.merit import Penalty
-from dfo_core.search.run import Iterate, Run
+from dfo_core.search.run import Run
 from dfo_core.search.sweep import AxisSweep, first_steps
+from dfo_core.state import Iterate
 
 _POWER = 2  # p
 

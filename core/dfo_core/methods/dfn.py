@@ -13,8 +13,9 @@ from collections.abc import Iterator
 
 from dfo_core.search.line import LineSearch
 from dfo_core.search.merit import Penalty, objective
-from dfo_core.search.run import Iterate, Run
+from dfo_core.search.run import Run
 from dfo_core.search.sweep import DenseSweep, NonsmoothSweep, first_steps
+from dfo_core.state import Iterate
 
 
 def dfn_simple(run: Run) -> Iterator[Iterate]:

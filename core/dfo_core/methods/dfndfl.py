@@ -20,8 +20,9 @@ from dfo_core.reduction.oracle import Point
 from dfo_core.search.line import LineSearch
 from dfo_core.search.merit import Penalty
 from dfo_core.search.primitive import Direction, PrimitiveDirections
-from dfo_core.search.run import Iterate, Run
+from dfo_core.search.run import Run
 from dfo_core.search.sweep import DenseSweep, NonsmoothSweep, first_steps
+from dfo_core.state import Iterate
 
 
 def dfndfl(run: Run) -> Iterator[Iterate]:
@@ -58,7 +59,7 @@ class _DiscretePhase:
     def __init__(self, run: Run, search: LineSearch) -> None:
         self._search, self._contraction = search, run.options.contraction
         self._directions = PrimitiveDirections(run)
-        self.decrease = run.options.discrete_decrease  # ξ
+        self.decrease = run.options.discrete_decrease * run.f_scale  # ξ
         self.exhausted = False
         self._point: Point | None = None
         self._open: list[Direction] = []  # those that may still succeed from `_point`

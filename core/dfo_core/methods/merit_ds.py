@@ -15,8 +15,9 @@ from enum import Enum, auto
 import numpy as np
 
 from dfo_core.reduction.oracle import Point
-from dfo_core.search.run import Iterate, Run
+from dfo_core.search.run import Run
 from dfo_core.search.sweep import first_steps
+from dfo_core.state import Iterate
 
 
 class _Phase(Enum):
@@ -46,6 +47,7 @@ class _MeritSearch:
         options = run.options
         self._squares = (options.violation_measure or ("squares" if options.as_published else "sum")) == "squares"
         self._weight = max(options.merit_weight, 0.0 if run.weights is None else run.weights.max(initial=0.0))  # μ̄
+        self._decrease = (options.sufficient_decrease or 1e-5) * run.f_scale
         self._phase, self._restorations = _Phase.MAIN, 0
         self.x, self.step = run.start, float(first_steps(run, 1.0).max())
 
@@ -105,7 +107,7 @@ class _MeritSearch:
         return self._violation(trial) < violation - rho and violation > self._options.feasibility_margin * rho
 
     def _forcing(self) -> float:
-        return (self._options.sufficient_decrease or 1e-5) * max(min(1.0, self.step) ** 2, 1e-200)
+        return self._decrease * max(min(1.0, self.step) ** 2, 1e-200)
 
     def _violation(self, point: Point) -> float:
         """Measure (9) or (2)."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dfo_core.arrays import Indices, Mask, Matrix, Vector
+from dfo_core.samples import Samples
 
-_MOST_NUMBERS, _MOST_POINTS = 4_000_000, 5000  # that are kept; the oldest points give way
 _ROUND_MARKER = 1e3  # times the largest ordinary value: a round number that far off is a marker
 _REPEATED_MARKER = 1e9  # and so is any number this far off that comes twice; otherwise it may be a wild response
 _SURELY_ROUND = 1e9  # a round first value of this size is not taken for an ordinary one
@@ -29,44 +29,28 @@ class Paid(NamedTuple):
     broken: Mask
 
 
-class Archive:
+class Archive(Samples):
     def __init__(self, c_lower: Vector, c_upper: Vector, integer: Mask, tolerance: float) -> None:
+        super().__init__()
         self._c_lower, self._c_upper, self._integer = c_lower - tolerance, c_upper + tolerance, integer
-        self._points: dict[bytes, Vector | None] = {}
         self._last: tuple[Vector, Vector] | None = None  # the integers and constraints of the latest ordinary point
-        self._dropped, self.any_marker = 0, False
+        self.any_marker = False
         self.flags = np.zeros(len(c_lower), bool)  # constraints that have shown one value that holds and one that fails
         self._two_valued, self._flipped = np.ones(len(c_lower), bool), np.zeros(len(c_lower), bool)
         self._values = np.full((2, len(c_lower)), np.nan)  # the one that holds, and the one that fails
         self._largest: Vector | None = None  # ordinary value of each output; NaN until there is one
         self._huge: Counter[float] = Counter()
-        self._lowest_f, self._highest_f = np.inf, -np.inf
-
-    @property
-    def spread(self) -> float:
-        """How much f has varied."""
-        return max(self._highest_f - self._lowest_f, 0.0)
-
-    def size_of(self, f: float) -> float:
-        """An f near zero has a size all the same: how much it has varied, but at most one."""
-        return max(abs(f), min(self.spread, 1.0))
 
     @property
     def has_edges(self) -> bool:
         """Whether a flag or a marker has shown an edge. A failure alone may be bad luck."""
         return self.any_marker or bool(self.flags.any())
 
-    def add(self, x: Vector, outputs: Vector | None) -> None:
-        key = (x + 0.0).tobytes()
-        if key in self._points:
-            return
-        self._points[key] = outputs
-        if outputs is not None:
-            self._learn(x, outputs)
-        numbers = len(x) + (0 if self._largest is None else len(self._largest))
-        if len(self._points) > min(_MOST_POINTS, _MOST_NUMBERS // numbers):
-            del self._points[next(iter(self._points))]
-            self._dropped += 1
+    def add(self, inputs: Vector, outputs: Vector | None) -> bool:
+        is_new = super().add(inputs, outputs)
+        if is_new and outputs is not None:
+            self._learn(inputs, outputs)
+        return is_new
 
     def is_beyond_edge(self, outputs: Vector, reference: Vector) -> bool:
         """Whether the outputs hold a marker, or break a flag, where those of the best point do not."""
@@ -76,15 +60,13 @@ class Archive:
 
     def paid(self, reference: Vector) -> Paid:
         """All the points, with the edges that lie between them and a point with the `reference` outputs."""
-        x = np.frombuffer(b"".join(self._points)).reshape(len(self._points), -1)
-        nothing = np.full(len(reference), np.nan)
-        outputs = np.array([nothing if row is None else row for row in self._points.values()])
+        serial, x, outputs = self.table(len(reference))
         lost = np.isnan(outputs[:, 0])
         if self.any_marker:
             lost |= (self._markers(outputs) & ~self._markers(reference)).any(axis=1)
         flags = self.flags & ~self._breaks(reference)
         broken = np.c_[lost, self._breaks(outputs)[:, flags] & ~lost[:, None]]
-        return Paid(self._dropped + np.arange(len(x)), x, outputs, broken)
+        return Paid(serial, x, outputs, broken)
 
     def _learn(self, x: Vector, outputs: Vector) -> None:
         sizes = np.abs(outputs)
@@ -99,8 +81,6 @@ class Archive:
             if suspect.any():
                 self.any_marker = True
                 return
-        f = float(outputs[: len(outputs) - len(self.flags)].max())
-        self._lowest_f, self._highest_f = min(self._lowest_f, f), max(self._highest_f, f)
         if self._two_valued.any():
             self._learn_flags(x[self._integer], outputs)
 

@@ -40,7 +40,7 @@ def whole_start(problem: Problem, x: Vector, tolerance: float) -> Vector:
 
 
 class IntegerRows:
-    """In the searched variables, where an integer has the size one. `start` is a user's point that meets them."""
+    """In the searched variables, where an integer has the scale one. `start` is a user's point that meets them."""
 
     def __init__(self, problem: Problem, searched: Indices, start: Vector, tolerance: float) -> None:
         alone = of_integers_alone(problem)
@@ -86,7 +86,7 @@ class IntegerRows:
         return z
 
     def repaired(self, z: Vector, changed: int) -> Vector | None:
-        """The least further change that mends the rows after a change of one variable: a swap, or else a MILP's."""
+        """The least further change that restores the rows after a change of one variable: a swap, or else a MILP's."""
         if self.hold_at(z):
             return z
         linear, y, held = self._linear, z[self.involved], np.count_nonzero(self.involved[:changed])

@@ -121,7 +121,7 @@ def _eliminate(sides: Sides, flat: Mask, user_rows: int) -> Elimination:
 
 
 def far_point(problem: Problem) -> Vector | None:
-    """A point that truly meets the rows without integers, found without regard to the sizes of the variables."""
+    """A point that truly meets the rows without integers, found without regard to the scales of the variables."""
     if not problem.free.any():
         return None
     hard = ~problem.integer_rows

@@ -11,7 +11,7 @@ from dfo_core.arrays import Mask, Matrix, Vector
 
 # HiGHS drops coefficients below 1e-9 and refuses those from 1e15. Within this range it reads the rows as they are.
 _SMALLEST, _LARGEST = 1e-8, 1e8
-_BALANCING_ROUNDS = 4  # geometric scaling gains little after a few
+_BALANCING_ROUNDS = 4  # geometric scaling improves little after a few
 _GAP = 1e-3  # a step or a projection need not be the very best
 
 
@@ -26,12 +26,12 @@ class Linear(NamedTuple):
     integer: Mask
 
 
-class Answer(NamedTuple):
+class MilpSolution(NamedTuple):
     x: Vector | None
     proven_empty: bool  # without a point and without this proof, the solver has only given up
 
 
-def minimise(cost: Vector, linear: Linear, nodes: int = 1000) -> Answer:
+def minimise(cost: Vector, linear: Linear, nodes: int = 1000) -> MilpSolution:
     """The best point that is found within that many nodes of branch and bound."""
     by_row, by_column = _balance(linear.rows, linear.integer)
     rows = by_row[:, None] * linear.rows * by_column
@@ -40,14 +40,14 @@ def minimise(cost: Vector, linear: Linear, nodes: int = 1000) -> Answer:
     search = highs.solve(cost * by_column, sides, bounds, linear.integer, mip_max_nodes=nodes, mip_rel_gap=_GAP)
     if search.x is not None:
         x = np.where(linear.integer, np.round(search.x), search.x * by_column)
-        return Answer(np.clip(x, linear.lower, linear.upper) + 0.0, False)
+        return MilpSolution(np.clip(x, linear.lower, linear.upper) + 0.0, False)
     clock.check()
     sizes = np.abs(rows[rows != 0])
     faithful = bool(((sizes >= _SMALLEST) & (sizes <= _LARGEST)).all())
-    return Answer(None, faithful and search.infeasible)
+    return MilpSolution(None, faithful and search.infeasible)
 
 
-def nearest_whole(target: Vector, linear: Linear, nodes: int = 1000) -> Answer:
+def nearest_whole(target: Vector, linear: Linear, nodes: int = 1000) -> MilpSolution:
     """The point of the set whose integers are nearest to those of `target`, in the sum of their distances."""
     n, whole = len(target), np.flatnonzero(linear.integer)
     # The distance of a binary is linear in it. Any other integer gets a variable that bounds its distance.
@@ -66,7 +66,7 @@ def nearest_whole(target: Vector, linear: Linear, nodes: int = 1000) -> Answer:
         np.concatenate((linear.integer, np.zeros(count, bool))),
     )
     x, proven_empty = minimise(np.concatenate((cost, np.ones(count))), extended, nodes)
-    return Answer(None if x is None else x[:n], proven_empty)
+    return MilpSolution(None if x is None else x[:n], proven_empty)
 
 
 def _balance(rows: Matrix, integer: Mask) -> tuple[Vector, Vector]:

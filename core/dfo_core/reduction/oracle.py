@@ -34,6 +34,10 @@ class Point:
         return cls(z, _NOTHING, 0, math.inf, math.inf)
 
     @property
+    def v(self) -> Vector:
+        return np.concatenate((self.z, self.outputs))
+
+    @property
     def failed(self) -> bool:
         return self.f == math.inf
 
@@ -101,9 +105,9 @@ class Oracle:
         draws = self.evaluator.sample([self.space.to_user(z) for z in inside])
         return [self.point_of(z, draw) for z, draw in zip(inside, draws, strict=True)]
 
-    def rescaled(self, factors: Vector, point: Point) -> tuple[Oracle, Point]:
-        """The oracle for variables of other sizes, and the point in its terms."""
-        oracle = Oracle(self.space.rescaled(factors, point.z), self.evaluator, self.archive)
+    def in_scales_of(self, point: Point) -> tuple[Oracle, Point]:
+        """The oracle for variables whose scales at the point are about one, and the point in its terms."""
+        oracle = Oracle(self.space.in_scales_of(point.z), self.evaluator, self.archive)
         return oracle, replace(point, z=oracle.space.start)
 
     def best(self) -> Point:
@@ -112,10 +116,6 @@ class Oracle:
         assert best is not None
         return self.point_of(self.space.from_user(best.x), best)
 
-    def known(self, point: Point, x: Vector) -> Point:
-        """A point from before a change of the sizes, which lies at the user's `x`."""
-        return replace(point, z=self.space.from_user(x))
-
     def forget_best(self, point: Point) -> None:
         """Begin a new descent from `point`. The run still returns the best point of all."""
         self._ledger.leader = self.evaluator(self.space.to_user(point.z))
@@ -123,12 +123,6 @@ class Oracle:
     def rank(self, point: Point) -> tuple[float, float]:
         """Lower is better: feasible before infeasible, then by violation or value."""
         return max(point.violation, self.tolerance), point.f
-
-    def improves(self, new: Point, old: Point, share: float) -> bool:
-        """Whether `new` is clearly less infeasible, or feasible and lower by that share of |f|."""
-        if old.violation > self.tolerance:
-            return new.violation <= max(0.99 * old.violation, self.tolerance)
-        return new.violation <= self.tolerance and new.f < old.f - share * abs(old.f)
 
     def are_alike(self, point: Point, other: Point) -> bool:
         """Whether no output tells them apart, beyond rounding and a small share of the feasibility tolerance."""

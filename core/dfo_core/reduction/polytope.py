@@ -38,7 +38,7 @@ def largest_ball(rows: Matrix, limits: Vector) -> tuple[Vector, float, Vector]:
         if ball.success:
             return ball.x[:n], float(ball.x[n]), -ball.ineqlin.marginals
         clock.check()
-    raise ValueError(f"The linear rows cannot be analysed ({ball.message}). Bring their numbers to similar sizes.")
+    raise ValueError(f"The linear rows cannot be analysed ({ball.message}). Bring their numbers to similar magnitudes.")
 
 
 def nearest(

@@ -36,7 +36,7 @@ class Log:
         self._ledger: Ledger | None = None
         self._bar: Bar | None = None
         self._began = self._printed = time.monotonic()
-        self._next_row, self._method = 0, ""
+        self._next_row = 0
 
     def __enter__(self) -> Self:
         return self
@@ -60,7 +60,7 @@ class Log:
         self, method: str, published: bool, problem: Problem, ledger: Ledger, max_evals: int, journal: Journal | None
     ) -> None:
         """Before each stage."""
-        first, self._ledger, self._next_row, self._method = self._ledger is None, ledger, 0, method
+        first, self._ledger, self._next_row = self._ledger is None, ledger, 0
         if self._stream is None:
             return
         if self._bar:
@@ -70,7 +70,7 @@ class Log:
             limit = "until the time is up" if max_evals == UNLIMITED else f"at most {max_evals} evaluations"
             self.say(f"dfo-solvers: {method}{' as published' if published else ''}, {limit}")
         else:
-            self.say("\nThe next stage goes on from the best point.")
+            self.say("\nThe search goes on from the best point, with the model as one black box.")
         bounded = np.isfinite(problem.c_lower) | np.isfinite(problem.c_upper)
         kinds: Mapping[str, Any] = {"integer": problem.integer & problem.free, "fixed": ~problem.free}
         self.say(f"  variables    {problem.n}{_of_which(kinds)}")
@@ -90,7 +90,7 @@ class Log:
             infeasible = ledger.best.violation > ledger.tolerance
             self._bar.show(ledger.nfev, self._sign * ledger.best.fun, infeasible, ledger.calls.total())
 
-    def iteration(self, number: int, step: float, method: str) -> None:
+    def iteration(self, number: int, step: float) -> None:
         """Rows thin out as the run grows, but a slow run shows every iteration."""
         ledger, now = self._ledger, time.monotonic()
         if not self.active or ledger is None or ledger.best is None:
@@ -98,8 +98,6 @@ class Log:
         if number < self._next_row and now - self._printed < _QUIET_SECONDS:
             return
         if not self._next_row:
-            if method != self._method:
-                self.say(f"{self._method} runs {method} on this problem.")
             self.say("\n" + _HEADING + (f" {'calls':>9}" if ledger.calls else ""))
         self._next_row, self._printed = math.ceil(_THINNING * number), now
         calls = f" {ledger.calls.total():9}" if ledger.calls else ""
@@ -112,11 +110,14 @@ class Log:
         if not self.active:
             return
         self.say(f"\n{result.status}: {result.message}")
+        if result.certificate:
+            self.say(f"  certificate  {result.certificate}")
         self.say(f"  method       {result.method}")
         self.say(f"  objective    {result.fun:.10g}" + (f" ± {result.fun_error:.2g}" if result.fun_error else ""))
         self.say(f"  violation    {result.violation:.2e}")
         journal = f", {replayed} replayed from the journal" if replayed else ""
         self.say(f"  evaluations  {result.nfev} ({result.nfailed} failed{journal})")
+        self.say(f"  asked for by {', '.join(f'{name} {count}' for name, count in result.searches.items())}")
         self.say(f"  seconds      {time.monotonic() - self._began:.2f}")
         for name, count in result.calls.items():
             self.say(f"  black box    {name}: {count} calls")

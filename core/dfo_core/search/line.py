@@ -12,7 +12,7 @@ from dfo_core.problem import INFINITY
 from dfo_core.reduction.oracle import Point
 from dfo_core.search.run import Run
 
-# The term γα² stops any expansion near α = slope / γ, which would hide an unbounded problem.
+# The term γα² stops any expansion near α = |gradient| / γ, which would hide an unbounded problem.
 # From this length on, a step that still improves on the last one is enough.
 _FAR = 1e3
 
@@ -30,7 +30,7 @@ class LineSearch:
 
     def __init__(self, run: Run, merit: Callable[[Point], float]) -> None:
         self.oracle, self.space, self.merit = run.oracle, run.oracle.space, merit
-        self._gamma = run.options.sufficient_decrease or 1e-6
+        self._gamma = (run.options.sufficient_decrease or 1e-6) * run.f_scale
         self._expansion = run.options.expansion
         self.rejected = run.start  # the latest trial that was turned down
 

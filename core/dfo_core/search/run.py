@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from dfo_core.arrays import Vector
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
+from dfo_core.state import Iterate
 
 _MOST_IDLE = 2000  # iterations in a row; any step halves to nothing in fewer
 
@@ -27,11 +28,7 @@ class Run:
     # The default mode takes over from the surrogate step with these. None means: the paper's own rule.
     first_step: float | None = None  # of the continuous variables
     weights: Vector | None = None  # a penalty per unit of excess, one per constraint, that is above its multiplier
-
-
-class Iterate(NamedTuple):
-    point: Point
-    step: float
+    f_scale: float = 1.0  # what the papers' sufficient decrease and smoothing are multiples of
 
 
 Algorithm: TypeAlias = Callable[[Run], Iterator[Iterate]]

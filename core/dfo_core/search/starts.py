@@ -6,21 +6,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfo_core.arrays import Vector
+from dfo_core.arrays import Mask, Vector
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.reduction.space import Space
 from dfo_core.search.dense import cube_points
 
-_REACH = 10.0  # how far a start may lie from the first one where there is no bound, in units of its size
+_FORMAL = 1e3  # times that reach
+_REACH = 10.0  # how far a start may lie from the first one where there is no bound, in scales
+
+
+def box_around(x: Vector, scales: Vector, lower: Vector, upper: Vector, integer: Mask) -> tuple[Vector, Vector]:
+    """The bounds, unless they are so far away as to say nothing. An integer's ends get as much room as other values."""
+    reach = _REACH * scales
+    low = np.where(lower > x - _FORMAL * reach, lower - 0.499 * integer, x - reach)
+    return low, np.where(upper < x + _FORMAL * reach, upper + 0.499 * integer, x + reach)
+
+
+def points_in(lower: Vector, upper: Vector, sequence: str, random: np.random.Generator) -> Iterator[Vector]:
+    """A low-discrepancy sequence."""
+    return (lower + point * (upper - lower) for point in cube_points(len(lower), sequence, random))
 
 
 def spread_starts(space: Space, sequence: str, random: np.random.Generator) -> Iterator[Vector]:
-    """A low-discrepancy sequence over the box."""
-    reach = _REACH * np.maximum(np.abs(space.start), 1.0)
-    lower = np.where(space.lower > space.start - 1e3 * reach, space.lower - 0.499 * space.integer, space.start - reach)
-    upper = np.where(space.upper < space.start + 1e3 * reach, space.upper + 0.499 * space.integer, space.start + reach)
-    for point in cube_points(space.n, sequence, random):
-        yield space.project(lower + point * (upper - lower))
+    box = box_around(space.start, np.maximum(np.abs(space.start), 1.0), space.lower, space.upper, space.integer)
+    return map(space.project, points_in(*box, sequence, random))
 
 
 def working_point(oracle: Oracle, z: Vector, random: np.random.Generator, effort: int = 20) -> Point | None:

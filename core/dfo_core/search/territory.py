@@ -9,8 +9,8 @@ from dfo_core.explore.visited import Visited
 from dfo_core.reduction.space import Space
 from dfo_core.search.dense import cube_points
 
-_REACH = 5.0  # how far the box goes from the start where there is no bound, in units of the start's size
-_FORMALITY = 1e3  # a bound that is this many times as far away says nothing about where to look
+_REACH = 5.0  # how far the box goes from the start where there is no bound, in multiples of the start's scale
+_FARTHEST_BOUND = 1e3  # a bound that is this many times as far away says nothing about where to look
 _BASIN = 0.15  # points nearer than this share of the box's diagonal are taken to lie in one basin
 _MOST_SEEDS, _MOST_MARKS = 300, 100  # points that are looked at, and descents that are remembered
 
@@ -29,7 +29,7 @@ class Territory:
     def extend(self, z: Vector) -> None:
         """Take in the surroundings of a good point. An integer's ends get as much room as its other values."""
         space, reach = self._space, _REACH * np.maximum(np.abs(z), 1.0)
-        near = np.where(space.categorical, np.inf, _FORMALITY * reach)
+        near = np.where(space.categorical, np.inf, _FARTHEST_BOUND * reach)
         lower = np.where(space.lower > z - near, space.lower - 0.499 * space.integer, z - reach)
         upper = np.where(space.upper < z + near, space.upper + 0.499 * space.integer, z + reach)
         self.lower, self.upper = np.minimum(self.lower, lower), np.maximum(self.upper, upper)

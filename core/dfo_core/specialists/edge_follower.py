@@ -1,24 +1,24 @@
 """Steps along the edge of the region in which the simulator works.
 
 Each trial says only on which side it lies. So several steps are proposed, each within edges that may be the true
-ones, and the one is tried that promises most for its chance of working. Either outcome narrows the edges down.
+ones, and the one is tried that predicts most for its chance of working. Either outcome narrows the edges down.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
+from dfo_core.arrays import Matrix
 from dfo_core.blas import one_thread
+from dfo_core.descent import GOOD, PATIENCE, POOR, Descent, next_radius
 from dfo_core.discrete.rounding import whole_step
-from dfo_core.engines.trust_region import GOOD, POOR, TrustRegion
-from dfo_core.models.noise import Precision
-from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
-from dfo_core.sqp.merit import Merit
-from dfo_core.sqp.subproblem import Planes, Step, Subproblem, lengths_of
+from dfo_core.one_box import OneBox
+from dfo_core.optimality.finding import Cause
+from dfo_core.reduction.oracle import Point
+from dfo_core.sqp.proposal import Proposal
+from dfo_core.sqp.scaled import Scaled
+from dfo_core.sqp.subproblem import Planes, Subproblem, lengths_of
+from dfo_core.state import Iterate, Iterations
 from dfo_core.surrogate.edges import Edges
 
 _CANDIDATES = 12  # per trial; each costs two quadratic programmes
@@ -29,98 +29,87 @@ _RISK_AVERSION = 1.25  # the power of the chance; at one, long shots that teach 
 _REACH, _SLOWEST_FALL = 3.0, 0.75  # the radius follows this multiple of the chosen steps, but does not fall faster
 _SHORT = 0.2  # of the radius; steps this short all point at the edge, and leave the gradients along it stale
 _MOST_IDLE = 4  # rounds in a row without a candidate that is worth trying
-_LEAST_GAIN = 1e-7  # of |f|; every further digit would cost several stencils
-_PATIENCE = 20  # stencils without a real fall
-_KNOWN_PER_VARIABLE = 10  # paid points that the interpolation starts with
 
 
-class _Candidate(NamedTuple):
-    step: Step
-    worth: float  # its promise, discounted by the risk of failing
+class EdgeFollower(Descent[Point]):
+    model: OneBox
 
+    def __init__(self, model: OneBox, centre: Point, radius: float, least_reduction: float = 0.0) -> None:
+        super().__init__(model, centre, radius)
+        self._edges, self._least_reduction = Edges(len(centre.z)), least_reduction
 
-class EdgeFollower(TrustRegion):
-    def __init__(
-        self,
-        oracle: Oracle,
-        merit: Merit,
-        centre: Point,
-        radius: float,
-        precision: Precision,
-        random: np.random.Generator,
-    ) -> None:
-        super().__init__(oracle, merit, centre, radius, precision.step)
-        self._random, self._edges, self._gain = random, Edges(oracle.space.n), max(precision.gain, _LEAST_GAIN)
-        self._kept_inside = oracle.c_lower < oracle.c_upper  # trials are too dear here to lose to a small violation
-        self._recall()
-
-    def run(self) -> Iterator[Iterate]:
-        oracle, idle = self.oracle, 0
-        while self.radius > self._least_radius and idle < _MOST_IDLE and not self.is_crawling(_PATIENCE):
+    def run(self, rival: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
+        model, oracle, idle = self.model, self.model.oracle, 0
+        model.recall(self.centre, self.radius)
+        while self.radius > model.step_tol and idle < _MOST_IDLE and not self.watch.has_stalled(self.centre, PATIENCE):
             paid = oracle.nfev
+            self.refit()
             with one_thread:
-                steps = self._best_steps()
-            if steps:
-                self._attempt(steps)
-            elif not self._fill_blind_spot():
+                proposals = self._best_proposals()
+            if proposals:
+                self._attempt(proposals)
+            elif not self.improve_geometry(self.radius):
                 self.radius *= _SLOWEST_FALL
-            idle = 0 if steps and oracle.nfev > paid else idle + 1
+            idle = 0 if proposals and oracle.nfev > paid else idle + 1
             yield Iterate(self.centre, self.radius)
+        return Cause.EDGE
 
-    def _recall(self) -> None:
-        paid = self.oracle.archive.paid(self.centre.outputs)
-        z = self.oracle.space.from_user(paid.x)
-        order = np.abs((z - self.centre.z) / self.scaled.scale).sum(axis=1).argsort()
-        for k in order[~paid.broken[order].any(axis=1)][: _KNOWN_PER_VARIABLE * z.shape[1]]:
-            self._model.add_outputs(z[k], paid.outputs[k])
-
-    def _attempt(self, steps: list[Step]) -> None:
-        """The first step decides the radius. The others are for idle workers."""
-        proposal = self._with_promise(steps[0])
-        trial, *others = self.oracle.many([self.scaled.moved(self.centre.z, step.d) for step in steps])
-        self._model.add(trial)
-        ratio, length = self._accept(trial, proposal), proposal.step.length
-        self._learn(others, move=True)
-        if not trial.failed and ratio <= POOR:
-            self._shrink(length)
+    def _attempt(self, proposals: list[Proposal]) -> None:
+        """The first decides the radius. The others are for idle workers."""
+        model, first = self.model, proposals[0]
+        step = model.step_of(model.proposed(first.centre, first.scaled, first.step), self.radius)
+        trials = model.evaluate([step.v, *(model.end_of(proposal) for proposal in proposals[1:])])
+        working = [trial for trial in trials if trial]
+        for trial in working:
+            model.learn(trial)
+        ratio = self.accept(step, max(working, key=step.actual_reduction)) if working else -np.inf
+        if trials[0] and ratio <= POOR:
+            self.radius = next_radius(self.radius, step.length, 0.0, self.improve_geometry(self.radius))
             return
-        if length < _SHORT * self.radius:
-            self._refit_and_fill()
+        if step.length < _SHORT * self.radius:
+            self.improve_geometry(self.radius)
         largest = 2 * self.radius if ratio > GOOD else self.radius
-        self.radius = min(max(_REACH * length, _SLOWEST_FALL * self.radius), largest)
+        self.radius = min(max(_REACH * step.length, _SLOWEST_FALL * self.radius), largest)
 
-    def _best_steps(self) -> list[Step]:
+    def _best_proposals(self) -> list[Proposal]:
         """One for each worker, or none if none is worth its evaluation."""
-        oracle, centre, planes = self.oracle, self.centre, self._fit()
-        paid = oracle.archive.paid(centre.outputs)
-        offsets = (oracle.space.from_user(paid.x) - centre.z) / self.scaled.scale
+        model, oracle, centre = self.model, self.model.oracle, self.centre
+        scaled, paid = Scaled(oracle.space, centre.z), oracle.archive.paid(centre.outputs)
+        planes, hessian = model.quadratic_model(centre, scaled)
+        offsets = (oracle.space.from_user(paid.x) - centre.z) / scaled.scale
         self._edges.fit(paid.serial, offsets, paid.broken, self.radius)
-        least = self._gain * abs(centre.f) if centre.violation <= oracle.tolerance else 0.0
-        drawn = (self._candidate(planes) for _ in range(_CANDIDATES + oracle.width - 1))
-        candidates = sorted((each for each in drawn if each and each.worth > least), key=lambda each: -each.worth)
-        if candidates:
-            self._calibrate(candidates[0].step, planes)
-        return [candidate.step for candidate in candidates[: oracle.width]]
+        least = max(self._least_reduction, 0.1 * model.least_progress(centre)) if model.is_feasible(centre) else 0.0
+        drawn = filter(None, (self._candidate(scaled, planes, hessian) for _ in range(_CANDIDATES + oracle.width - 1)))
+        worths = [(p.predicted_reduction * self._edges.chance(p.step.d) ** _RISK_AVERSION, p) for p in drawn]
+        proposals = [proposal for worth, proposal in sorted(worths, key=lambda each: -each[0]) if worth > least]
+        if proposals:
+            model.calibrate_merit(centre, proposals[0].step, planes)
+        return proposals[: oracle.width]
 
-    def _candidate(self, planes: Planes) -> _Candidate | None:
-        random, edges = self._random, self._edges
-        free = self.scaled.region(self.centre.z, self.radius * _SHORTEST ** random.random())
+    def _candidate(self, scaled: Scaled, planes: Planes, hessian: Matrix) -> Proposal | None:
+        model, random, edges = self.model, self.model.random, self._edges
+        free = scaled.region(self.centre.z, self.radius * _SHORTEST ** random.random())
         values, gradients = edges.tangents(_DARING * random.random(), random)
         lengths = lengths_of(gradients) + 1e-30
         rows, room = np.vstack((free.rows, gradients / lengths[:, None])), np.maximum(-values, 0.0) / lengths
-        problem = Subproblem(planes, self.hessian, free._replace(rows=rows, room=np.append(free.room, room)))
-        step = whole_step(problem, self.scaled)
+        problem = Subproblem(planes, hessian, free._replace(rows=rows, room=np.append(free.room, room)))
+        step = whole_step(problem, scaled)
         if step is None:
             return None
+        step.duals = step.duals[: len(step.d) + len(free.rows)]
+
         # The drawn planes gave the direction. The correction moves them to where the curved edges are expected.
+        # Trials are too dear here to lose to a small violation, so it also keeps inside all inequalities.
         means, deviations = edges.at(step.d)
         room = (gradients @ step.d - means - _CAUTION * random.random() * deviations) / lengths
         problem.region = problem.region._replace(room=np.append(free.room, room))
-        corrected = problem.corrected(step.d, self._shift(step), most=1.0)
+        shift = model.curvature_along(step, scaled, model.oracle.c_lower < model.oracle.c_upper)
+        corrected = problem.corrected(step.d, shift, most=1.0)
         step.d = step.d if corrected is None else corrected
-        if not self.merit.weight:
-            self._calibrate(step, planes)
-        weight = self.merit.weight
-        promise = self._with_promise(step).predicted_reduction
-        self.merit.weight = weight  # only a step that is tried may raise the penalty
-        return _Candidate(step, promise * edges.chance(step.d) ** _RISK_AVERSION) if step.length else None
+
+        if not model.merit.weight:
+            model.calibrate_merit(self.centre, step, planes)
+        weight = model.merit.weight
+        proposal = model.proposed(self.centre, scaled, step)
+        model.merit.weight = weight  # only a step that is tried may raise the penalty
+        return proposal if step.length else None

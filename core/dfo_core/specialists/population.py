@@ -19,8 +19,8 @@ import scipy
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
 from dfo_core.specialists.ranking import Ranking
+from dfo_core.state import Iterate
 
 _MOST_CORRELATED = 100  # variables; beyond that a full covariance costs too much and is learnt too slowly
 _PULL_INSIDE = 0.1  # the share of the ranking that a point loses for lying one deviation outside the space

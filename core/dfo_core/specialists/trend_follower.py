@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
 from dfo_core.sqp.curvature import active_normals, convexified, is_convex
 from dfo_core.sqp.scaled import Scaled
 from dfo_core.sqp.subproblem import Planes, Subproblem, lengths_of
+from dfo_core.state import Iterate, Iterations
 from dfo_core.surrogate.trend import Trend, terms_of
 
-_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 0.1, 0.5  # in units: wide enough to span several ripples
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 0.3, 0.1, 0.5  # in scales: wide enough to span several ripples
 _ROUNDS = 30  # of n + 1 trials; the error of a fit falls only with the root of their number
-_GRAIN = 0.01  # in units; points that are closer lie on one ripple or terrace, and count as one
+_GRAIN = 0.01  # in scales; points that are closer lie on one ripple or terrace, and count as one
 _SPARE_POINTS = 400  # beyond twice the number of terms, which bounds the time of a fit
 _DARING = 4.0  # fits are drawn up to this many times as widely as the posterior, since wide trials teach most
 _SCATTERED, _SCATTER = 0.3, 0.5  # the share of trials that are moved at random, so as not to lie in a plane; in radii
@@ -35,7 +34,7 @@ class TrendFollower:
         self._scaled, self._z, self._radius = Scaled(oracle.space, start.z), start.z, _FIRST_RADIUS
         self.trials: list[Point] = []
 
-    def run(self) -> Iterator[Iterate]:
+    def run(self) -> Iterations[None]:
         oracle, lost = self._oracle, 0
         batch = oracle.width * math.ceil((len(self._free) + 1) / oracle.width)
         for done in range(_ROUNDS):

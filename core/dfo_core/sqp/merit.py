@@ -42,7 +42,7 @@ class Merit:
         return -math.inf if after > max(before, _FARTHEST) else centre.f - trial.f + self.weight * (before - after)
 
     def predicted_reduction(self, centre: Point, f: float, c: Vector) -> float:
-        """The gain if a step reaches f and c. If it nears feasibility, μ rises until that is a gain."""
+        """Of a step that reaches f and c. If it nears feasibility, μ rises until this is positive."""
         nearer = self._distance_of(centre) - self.distance(c)
         if nearer > 0 and f > centre.f:
             self.weight = max(self.weight, _SAFETY * (f - centre.f) / nearer)
@@ -54,11 +54,11 @@ class Merit:
             wanted = 1 / np.maximum(gradients, _FLATTEST * gradients.max() or 1.0)
             self.importance = self.importance * (wanted / self.importance) ** _DRIFT if self.weight else wanted
 
-    def calibrate(self, multipliers: Vector, objective_slope: float, restoring: bool) -> None:
+    def calibrate(self, multipliers: Vector, objective_gradient: float, restoring: bool) -> None:
         """Keep μ above the multipliers, and let it fall gradually when they do."""
         if len(multipliers):
             scaled = multipliers / self.importance
-            least = objective_slope * (1.0 if restoring else _LEAST_WEIGHT)
+            least = objective_gradient * (1.0 if restoring else _LEAST_WEIGHT)
             needed = max(_SAFETY * math.sqrt(scaled @ scaled), least, 1e-30)
             self.weight = max(needed, self.weight if restoring else math.sqrt(needed * self.weight))
             self._restoring = restoring

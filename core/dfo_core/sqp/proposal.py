@@ -11,7 +11,7 @@ from dfo_core.reduction.oracle import Point
 from dfo_core.sqp.scaled import Scaled
 from dfo_core.sqp.subproblem import Step
 
-_ON_BOUND = 1e-5  # in units; the verdict treats a bound this near as active
+_ON_BOUND = 1e-5  # in scales; the optimality test treats a bound this near as active
 
 
 @dataclass(slots=True)

@@ -1,13 +1,13 @@
-"""Steps in units that suit the neighbourhood of one point."""
+"""Steps in multiples of the scales at one point."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
-from dfo_core.reduction.sizes import units_at
 from dfo_core.reduction.space import Space
 
 
@@ -22,45 +22,46 @@ class Region(NamedTuple):
 
 
 class Scaled:
-    """A step `d` leads to z + unit · d."""
+    """The space near a point. A step `d` leads to z + scale · d."""
 
     def __init__(self, space: Space, z: Vector) -> None:
-        self.space, self._origin = space, z
-        self.has_integers = bool(space.integer.any())
-        self.scale = units_at(space, z)
-        self._sides = np.concatenate((space.rows, space.integer_rows.sides))
-        self._limits = np.concatenate((space.limits, space.integer_rows.limits))
-        rows = self._sides * self.scale
-        self.row_lengths = np.sqrt(np.vecdot(rows, rows))
-        self._rows = rows / self.row_lengths[:, None]
+        self.space, self._origin, self.scale = space, z, space.scale.at(z)
+
+    @cached_property
+    def row_lengths(self) -> Vector:
+        rows = self.space.sides * self.scale
+        return np.sqrt(np.vecdot(rows, rows))
+
+    @cached_property
+    def rows(self) -> Matrix:
+        """The linear inequalities, of length one."""
+        return self.space.sides * self.scale / self.row_lengths[:, None]
 
     def distance(self, z: Vector) -> float:
-        """How far `z` is from the point that the units were chosen for."""
+        """How far `z` is from the point whose scales these are."""
         return float((np.abs(z - self._origin) / self.scale).max())
 
     def region(self, z: Vector, radius: float, move_integers: bool = True) -> Region:
         """Integers that may move at all may move by one, however small the radius."""
-        space = self.space
+        space, scale = self.space, self.scale
         reach = np.where(space.movable, radius, 0.0)
-        if self.has_integers:
-            whole = np.maximum(np.round(radius * self.scale), 1.0) / self.scale
+        if space.has_integers:
+            whole = np.maximum(np.round(radius * scale), 1.0) / scale
             reach = np.where(space.integer, np.where(space.movable & move_integers, whole, 0.0), reach)
-        low, high = (
-            np.maximum((space.lower - z) / self.scale, -reach),
-            np.minimum((space.upper - z) / self.scale, reach),
-        )
-        room = np.maximum(self._limits - self._sides @ z, 0.0) / self.row_lengths if len(self._rows) else self._limits
-        return Region(radius, low, high, self._rows, room)
-
-    def widths(self, radius: float) -> Vector:
-        """The arms of a stencil."""
-        widths = radius * self.scale
-        return np.where(self.space.integer, np.maximum(np.round(widths), 1.0), widths)
+        low, high = np.maximum((space.lower - z) / scale, -reach), np.minimum((space.upper - z) / scale, reach)
+        if not len(space.sides):
+            return Region(radius, low, high, space.sides, space.side_limits)
+        room = np.maximum(space.side_limits - space.sides @ z, 0.0) / self.row_lengths
+        return Region(radius, low, high, self.rows, room)
 
     def moved(self, z: Vector, d: Vector) -> Vector:
-        """The end of the step, in the space. Integers whose change would break their rows stay as they are."""
+        """The end of the step, in the space."""
+        return self.placed(z, z + self.scale * d)
+
+    def placed(self, z: Vector, end: Vector) -> Vector:
+        """Integers whose change from `z` would break their rows stay as they are."""
         space = self.space
-        end: Vector = np.where(space.movable, z + self.scale * d, z)
+        end = np.where(space.movable, end, z)
         if space.integer_rows and not space.integer_rows.hold_at(space.clip(np.round(end))):
             end = np.where(space.integer_rows.involved, z, end)
         return space.project(end)

@@ -14,10 +14,10 @@ from dfo_core.sqp.scaled import Region
 
 _HUGE = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-9  # on rows of length one; far below any feasibility tolerance
-_SLOPE_ERROR = 1e-6  # of a forward difference, relative to the gradient
+_GRADIENT_ERROR = 1e-6  # of a forward difference, relative to the gradient
 _LEAST_CURVATURE = 1e-6  # DAQP needs some in every variable; its effect vanishes with the step
 _EPIGRAPH_CURVATURE = 1e-4  # likewise
-_CURVATURE_AS_SIZE = 1e-4  # where the gradient vanishes, this share of the curvature sets the objective's size
+_CURVATURE_AS_SCALE = 1e-4  # where the gradient vanishes, this share of the curvature sets the objective's scale
 _SLACKS_PER_VARIABLE, _SPARE_SLACKS = 3, 20  # of a restoration; more rows than that cannot all be served anyway
 _FAR_SIDE = 1e3  # in radii; a side further off would only spoil the scaling
 _STEP_WEIGHT, _LEAST_SLACK_WEIGHT = 1e-5, 1e-8  # in a restoration, beside the worst row's weight of one
@@ -73,14 +73,16 @@ class Subproblem:
         self.planes, self.hessian, self.region = planes, hessian, region
         count, n, radius = planes.count, len(hessian), region.radius
         gradient = planes.lengths[planes.values[:count].argmax()]
-        self._size = size = max(radius * gradient, _CURVATURE_AS_SIZE * radius * radius * hessian.trace() / n, 1e-100)
-        curvature = hessian * (radius * radius / size)
+        self._scale = scale = max(
+            radius * gradient, _CURVATURE_AS_SCALE * radius * radius * hessian.trace() / n, 1e-100
+        )
+        curvature = hessian * (radius * radius / scale)
         curvature.flat[:: n + 1] += _LEAST_CURVATURE
         self._divisor = np.maximum(planes.lengths[count:] * radius, 1e-100)
         self._normals = planes.gradients[count:] * (radius / self._divisor)[:, None]
         if len(region.rows):
             self._normals = np.concatenate((self._normals, region.rows))
-        pieces = planes.gradients[:count] * (radius / size)
+        pieces = planes.gradients[:count] * (radius / scale)
         if count == 1:
             self._hessian, self._cost, self._matrix = curvature, pieces[0], self._normals
         else:
@@ -109,9 +111,9 @@ class Subproblem:
             u, duals = self._minimise(above, below)
             if u is None:
                 u, duals = reached, np.zeros(len(above))
-        duals *= self._size
+        duals *= self._scale
         multipliers = np.empty(len(values))
-        multipliers[:count] = duals[end:] / self._size if count > 1 else 1.0
+        multipliers[:count] = duals[end:] / self._scale if count > 1 else 1.0
         multipliers[count:] = duals[n : n + m] / self._divisor
         of_region = np.concatenate((duals[:n], duals[n + m : end])) if end > n + m else duals[:n]
         return Step(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region / radius, shortfall)
@@ -138,7 +140,7 @@ class Subproblem:
             uppers.append(self.region.room / radius)
             lowers.append(np.full(one_sided, -_HUGE))
         if count > 1:
-            uppers.append((values[:count].max() - values[:count]) / self._size)
+            uppers.append((values[:count].max() - values[:count]) / self._scale)
         return np.minimum(np.concatenate(uppers), _HUGE), np.maximum(np.concatenate(lowers), -_HUGE)
 
     def _minimise(self, above: Vector, below: Vector) -> tuple[Vector | None, Vector]:
@@ -165,9 +167,9 @@ class Subproblem:
         weights = np.diag(np.concatenate((np.full(n, _STEP_WEIGHT), np.maximum(pull * pull, _LEAST_SLACK_WEIGHT))))
         u, _ = _solve(weights, np.zeros(len(weights)), matrix, held_above, held_below)
         if u is None:  # at a degenerate vertex, the gradients' own errors can close the room between parallel rows
-            held_above[n : n + m] += _SLOPE_ERROR
-            held_below[n : n + m] -= _SLOPE_ERROR
-            u, _ = _solve(weights, np.zeros(len(weights)), matrix, held_above, held_below, _SLOPE_ERROR)
+            held_above[n : n + m] += _GRADIENT_ERROR
+            held_below[n : n + m] -= _GRADIENT_ERROR
+            u, _ = _solve(weights, np.zeros(len(weights)), matrix, held_above, held_below, _GRADIENT_ERROR)
         if u is None:
             return None
         reached = normals[:m] @ u[:n]

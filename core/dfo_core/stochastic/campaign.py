@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dfo_core.blas import one_thread
 from dfo_core.evaluation.allowance import Allowance
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
+from dfo_core.state import Iterate
 from dfo_core.stochastic.estimate import Estimate
 from dfo_core.stochastic.fitted_descent import FittedDescent
 from dfo_core.stochastic.restoration import restored
@@ -105,13 +105,13 @@ class Campaign:
     def _clearly_better(self, descent: FittedDescent) -> Estimate | None:
         """The earlier, feasible answer that beats the latest one most surely, if any does."""
         answer, tolerance = self.answer, self._oracle.tolerance
-        gains = {
+        reductions = {
             earlier: min(earlier.sure_gain(answer, descent.weights), answer.f - earlier.f)
             for _, earlier in self.answers[:-1]
             if earlier.tally.count > 1 and earlier.violation() <= tolerance
         }
-        best = max(gains, key=gains.__getitem__, default=None)
-        return best if best and gains[best] > answer.slight(descent.weights) else None
+        best = max(reductions, key=reductions.__getitem__, default=None)
+        return best if best and reductions[best] > answer.slight(descent.weights) else None
 
     def _nominate(self, descent: FittedDescent, draws: int) -> bool:
         """Make the descent's best point the answer, with margins for that many draws; returns whether it is.

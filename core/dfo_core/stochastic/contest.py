@@ -13,9 +13,9 @@ import numpy as np
 from dfo_core.arrays import Vector
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle
-from dfo_core.search.run import Iterate
 from dfo_core.search.territory import Territory
 from dfo_core.specialists.population import Population, usual_size
+from dfo_core.state import Iterate
 from dfo_core.stochastic.campaign import Campaign
 from dfo_core.stochastic.fitted_descent import FittedDescent
 from dfo_core.stochastic.surroundings import other_choices
@@ -23,10 +23,10 @@ from dfo_core.stochastic.surroundings import other_choices
 # Counts of draws are in stencils, and lengths are shares of the territory.
 _HEAT_FROM_AFAR, _HEAT_OF_A_CHOICE = 15, 8
 _HEAT_SHARE = 0.04  # of the draws so far, if that is more, so that a large budget does not buy endless heats
-_JUDGING = 0.1  # the draws that merit a heat, as a share of it
+_JUDGING = 0.1  # the draws that judge a heat, as a share of it
 _FOR_STARTS, _FOR_CHOICES = 0.5, 0.25  # the shares of the budget that their heats may take
 _FINALISTS, _FINAL = 3, 0.05  # and the share of each finalist
-_WIDE, _NARROW = 0.25, 0.1  # the spread of a population, and the unit of a descent from afar
+_WIDE, _NARROW = 0.25, 0.1  # the spread of a population, and the scale of a descent from afar
 
 
 class Contest:
@@ -77,10 +77,10 @@ class Contest:
             tried.add(z[space.unordered].tobytes())
             yield from self._challenge(z, draws, None, may_choose=False)
 
-    def _challenge(self, z: Vector, draws: float, unit: Vector | None, may_choose: bool) -> Iterator[Iterate]:
+    def _challenge(self, z: Vector, draws: float, scale: Vector | None, may_choose: bool) -> Iterator[Iterate]:
         (start,) = self._oracle.sample([z])
         if self._campaign.sites.add(start):
-            descent = FittedDescent(self._oracle, self._campaign.sites, start, self._random, unit)
+            descent = FittedDescent(self._oracle, self._campaign.sites, start, self._random, scale)
             descent.may_choose = may_choose
             yield from self._heat(descent, draws)
 

@@ -1,7 +1,7 @@
 """Where to draw next: the points that say most about which of them is the best.
 
 Every candidate is also a rival of the first one, the centre. A rival matters as far as the regression cannot tell
-whether it is better, or feasible. Draws go, one site after another, where they remove most of that doubt.
+whether it is better, or feasible. Draws go, one site after another, where they remove most of that uncertainty.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ _TINY = 1e-150
 
 
 @dataclass
-class _Doubt:
+class _Posterior:
     """About one group of outputs, in its compressed units."""
 
     covariance: Matrix
@@ -44,8 +44,8 @@ class Design:
         self._model, self._multipliers = model, multipliers
         self._values = values = model.predict(candidates)
         u = model.coordinates(candidates)
-        self._doubts = [
-            _Doubt(
+        self._posteriors = [
+            _Posterior(
                 process.covariance(u),
                 process.errors(values[:, columns], draws),
                 process.sensitivities(values[0, columns]),
@@ -53,30 +53,34 @@ class Design:
             for columns, process in model.groups
         ]
         self._gaps = (values - values[0]) @ multipliers
-        self.hope = float(self._weigh()[0].max())  # the largest gain that is expected of a rival
+        self.expected_improvement = float(self._weigh()[0].max())  # of the best rival
 
     def choose(self, count: int) -> Indices:
         chosen = []
         for _ in range(count):
             _, of_differences, of_values = self._weigh()
             worth = np.zeros(len(self._values))
-            for (columns, _), doubt in zip(self._model.groups, self._doubts, strict=True):
-                share = np.sum((self._multipliers[columns] * doubt.sensitivities) ** 2)
-                worth += doubt.worth(share * of_differences, of_values[:, columns] @ doubt.sensitivities**2)
+            for (columns, _), posterior in zip(self._model.groups, self._posteriors, strict=True):
+                share = np.sum((self._multipliers[columns] * posterior.sensitivities) ** 2)
+                worth += posterior.worth(share * of_differences, of_values[:, columns] @ posterior.sensitivities**2)
             if self._model.groups[-1].columns[0] >= self._model.outputs:  # a draw that fails says nothing of the others
                 worth *= np.clip(1 - self._values[:, -1], 0.05, 1.0)
             chosen.append(int(np.nan_to_num(worth).argmax()))
-            for doubt in self._doubts:
-                doubt.observe(chosen[-1])
+            for posterior in self._posteriors:
+                posterior.observe(chosen[-1])
         return np.array(chosen)
 
     def _weigh(self) -> tuple[Vector, Vector, Matrix]:
-        """Each rival's expected gain; and the worth of less variance in its Lagrangian, and in each output."""
+        """Each rival's expected improvement; and the worth of less variance in its Lagrangian, and in each output."""
         model, values, count = self._model, self._values, self._model.pieces
         variances, errors = np.zeros(len(values)), np.empty_like(values)
-        for (columns, _), doubt in zip(model.groups, self._doubts, strict=True):
-            variances += np.sum((self._multipliers[columns] * doubt.sensitivities) ** 2) * doubt.of_differences()
-            errors[:, columns] = np.outer(np.sqrt(np.maximum(doubt.covariance.diagonal(), 0.0)), doubt.sensitivities)
+        for (columns, _), posterior in zip(model.groups, self._posteriors, strict=True):
+            variances += (
+                np.sum((self._multipliers[columns] * posterior.sensitivities) ** 2) * posterior.of_differences()
+            )
+            errors[:, columns] = np.outer(
+                np.sqrt(np.maximum(posterior.covariance.diagonal(), 0.0)), posterior.sensitivities
+            )
         deviations, errors = np.sqrt(variances) + _TINY, errors + _TINY
 
         # An output with a multiplier acts through the Lagrangian. The others must stay within their bounds.

@@ -68,7 +68,7 @@ class Estimate:
         return float(weights @ (other.tally.mean - self.tally.mean) - _SIGNIFICANT * error)
 
     def slight(self, weights: Vector) -> float:
-        """A gain in the weighted outputs that counts as none."""
+        """A reduction of the weighted outputs that counts as none."""
         deviation = float(np.linalg.norm(weights * self.errors())) * math.sqrt(self.tally.count)
         return max(_SLIGHT * deviation, _LEAST_SLIGHT * abs(self.f))
 

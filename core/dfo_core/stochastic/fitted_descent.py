@@ -20,7 +20,7 @@ from dfo_core.stochastic.regression import Regression
 from dfo_core.stochastic.sites import Sites
 from dfo_core.stochastic.surroundings import Surroundings
 
-_FIRST_RADIUS, _LEAST_RADIUS = 0.7, 1e-7  # in units of the variables
+_FIRST_RADIUS, _LEAST_RADIUS = 0.7, 1e-7  # in scales
 _CANDIDATES, _NEAREST, _FARTHEST = 100, 0.1, 2.5  # for the next sites; their distances are in radii
 _STARTS, _REACH = 30, 1.5  # points from which the fit's minimum may be sought, and the longest step in radii
 _RIVALS = 2  # other values of the integers that the continuous variables are adapted to, in each iteration
@@ -29,7 +29,7 @@ _PACE = 0.3  # how far the radius follows the latest sites in one iteration
 _STEEPEST_FALL = 0.3  # radii; a nearer site shrinks the radius no more than one at this distance
 _RETREAT = 0.3  # of the radius, after the fit has gone astray
 _GROWTH = 1.2  # of the radius, after a step that went as far as it might
-_RESHAPING, _MOST_RESHAPED = 0.1, 1e3  # how far the units follow the fit's metric in one iteration, and in all
+_RESHAPING, _MOST_RESHAPED = 0.1, 1e3  # how far the scales follow the fit's metric in one iteration, and in all
 _CAUTION = 0.5  # standard errors by which a point's objective is marked up, so that no guess beats a known value
 _MARGIN = 2.5  # standard errors by which a random constraint is kept inside its bounds
 _EFFORT = 4  # steps on the regression's parameters, in each iteration
@@ -39,25 +39,25 @@ class FittedDescent:
     """Its user alternates `wanted`, drawing those points into the sites, and `learn`."""
 
     def __init__(
-        self, oracle: Oracle, sites: Sites, start: Point, random: np.random.Generator, unit: Vector | None = None
+        self, oracle: Oracle, sites: Sites, start: Point, random: np.random.Generator, scale: Vector | None = None
     ) -> None:
-        """`unit` is a long step of each variable."""
+        """`scale` is a long step of each variable."""
         self._width, self._space = oracle.width, oracle.space
         space, self.model, self._around = oracle.space, Regression(oracle, sites), Surroundings(oracle.space, random)
         self.centre, self._values, self.radius = start.z, start.outputs, _FIRST_RADIUS
         self.minimum: Minimum | None = None
         self.may_choose = True  # whether the categories may change
-        self.hope = math.inf  # what the best rival of the centre is expected to gain
+        self.expected_improvement = math.inf  # of the best rival of the centre
         self.drawn = 0
-        if unit is None:
-            sizes = Scaled(space, start.z).scale
-            unit = np.where(space.integer, sizes / 2, sizes)
-        self._first_unit = self._unit = np.minimum(unit, (space.upper - space.lower) / 2)
-        self._shape = np.diag(self._unit)  # maps the unit ball onto the steps of radius one
+        if scale is None:
+            variations = Scaled(space, start.z).scale
+            scale = np.where(space.integer, variations / 2, variations)
+        self._first_scale = self._scale = np.minimum(scale, (space.upper - space.lower) / 2)
+        self._shape = np.diag(self._scale)  # maps the unit ball onto the steps of radius one
 
     @property
     def weights(self) -> Vector:
-        """Of the outputs in the Lagrangian, by which a wider margin from a constraint is neither gain nor loss."""
+        """Of the outputs in the Lagrangian, by which a wider margin from a constraint neither lowers nor raises it."""
         assert self.minimum is not None
         return self.minimum.multipliers[: self.model.outputs]
 
@@ -117,10 +117,10 @@ class FittedDescent:
         """`values` are those at the centre and around it."""
         model = self.model
         (errors,) = model.errors(self.centre[None], values[:1])
-        sizes = np.abs(values - values[0]).mean(axis=0) + errors + 1e-12 * np.abs(values[0]) + 1e-100
-        sizes[model.outputs :] = 1.0  # of the chance of failure
+        variations = np.abs(values - values[0]).mean(axis=0) + errors + 1e-12 * np.abs(values[0]) + 1e-100
+        variations[model.outputs :] = 1.0  # of the chance of failure
         margins = np.where(model.random, _MARGIN * np.hypot(errors, model.deviations(values[0]) / math.sqrt(draws)), 0)
-        return FittedProblem(self._space, model, _REACH * self.radius * self._shape, sizes, margins)
+        return FittedProblem(self._space, model, _REACH * self.radius * self._shape, variations, margins)
 
     def _cautious(self, problem: FittedProblem, points: Matrix, values: Matrix) -> Vector:
         marked, pieces = values.copy(), slice(self.model.pieces)
@@ -131,28 +131,28 @@ class FittedDescent:
         scattered = self._scattered(_CANDIDATES + 2 * count, _NEAREST, _FARTHEST)
         candidates = np.vstack((self.centre, self._rivals, self._neighbours(), scattered))
         design = Design(self.model, candidates, multipliers, draws)
-        chosen, self.hope = candidates[design.choose(count)], design.hope
+        chosen, self.expected_improvement = candidates[design.choose(count)], design.expected_improvement
         distances = self._distances(np.where(self._space.unordered, self.centre, chosen)) / self.radius
         wanted = np.exp(np.log(np.clip(distances, _STEEPEST_FALL, _FARTHEST)).mean())
         self.radius = max(self.radius * wanted**_PACE, _LEAST_RADIUS)
         return chosen
 
     def _reshape(self) -> None:
-        """Steps take the shape of the objective's metric, and the units slowly take its stretches."""
+        """Steps take the shape of the objective's metric, and the scales slowly take its stretches."""
         space, ordered = self._space, ~self._space.unordered
         shape = np.linalg.pinv(self.model.groups[0].process.metric[: space.n, : space.n])
         stretches = np.linalg.norm(shape, axis=0)
         mean = np.exp(np.log(stretches[ordered]).mean()) if ordered.any() else 1.0
-        unit = self._unit * (stretches / mean) ** _RESHAPING
-        unit = np.clip(unit, self._first_unit / _MOST_RESHAPED, self._first_unit * _MOST_RESHAPED)
-        self._unit = np.minimum(unit, (space.upper - space.lower) / self.radius)
-        self._shape = shape / mean * self._unit
+        scale = self._scale * (stretches / mean) ** _RESHAPING
+        scale = np.clip(scale, self._first_scale / _MOST_RESHAPED, self._first_scale * _MOST_RESHAPED)
+        self._scale = np.minimum(scale, (space.upper - space.lower) / self.radius)
+        self._shape = shape / mean * self._scale
 
     def _distances(self, points: Matrix) -> Vector:
         return np.linalg.norm(np.linalg.solve(self._shape.T, (points - self.centre).T), axis=0)
 
     def _spread(self) -> Vector:
-        spread = self.radius * self._unit
+        spread = self.radius * self._scale
         return np.where(self._space.integer, np.maximum(spread, 1.0), spread)
 
     def _are_allowed(self, points: Matrix) -> Mask:

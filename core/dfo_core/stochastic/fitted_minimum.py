@@ -26,23 +26,23 @@ class Minimum(NamedTuple):
 class FittedProblem:
     """Minimise t + penalty · s, where each piece is at most t and each constraint is broken by at most s."""
 
-    def __init__(self, space: Space, model: Regression, ball: Matrix, sizes: Vector, margins: Vector) -> None:
-        """`ball` maps the unit ball onto the steps that are allowed, and `sizes` are the outputs' changes across it."""
+    def __init__(self, space: Space, model: Regression, ball: Matrix, variations: Vector, margins: Vector) -> None:
+        """`ball` maps the unit ball onto the steps that are allowed, and `variations` are the outputs' changes across it."""
         self._space, self._model, count = space, model, model.pieces
         self._free = np.flatnonzero(~space.integer)
         self._ball = ball[np.ix_(self._free, self._free)]
-        self._unit = np.linalg.norm(self._ball, axis=0)
-        self._inverse = np.linalg.inv(self._ball / self._unit)
+        self._scale = np.linalg.norm(self._ball, axis=0)
+        self._inverse = np.linalg.inv(self._ball / self._scale)
         margins = np.minimum(margins[count:], (model.upper - model.lower) / 2)
         level = model.predict(model.coordinates.centre[None])[0, :count]
         limits = np.concatenate((np.full(count, level.max()), model.upper - margins, model.lower + margins))
-        columns = np.concatenate((np.arange(len(sizes)), np.arange(count, len(sizes))))
-        sizes = np.concatenate((np.full(count, sizes[level.argmax()]), sizes[count:]))
-        factors = np.repeat([1.0, -1.0], [len(sizes), len(margins)]) / sizes[columns]
+        columns = np.concatenate((np.arange(len(variations)), np.arange(count, len(variations))))
+        variations = np.concatenate((np.full(count, variations[level.argmax()]), variations[count:]))
+        factors = np.repeat([1.0, -1.0], [len(variations), len(margins)]) / variations[columns]
         finite = np.isfinite(limits)
         self._columns, self._limits, self._factors = columns[finite], limits[finite], factors[finite]
         self._is_piece = self._columns < count
-        self._size = sizes[0]
+        self._size = variations[0]
 
     def sides(self, values: Matrix) -> Matrix:
         """The pieces, then how far each bound of a constraint is broken, all in their units."""
@@ -60,16 +60,16 @@ class FittedProblem:
         return Minimum(z, self._model.predict(z[None])[0], self._multipliers(z))
 
     def _descend(self, start: Vector) -> Vector:
-        space, free, unit = self._space, self._free, self._unit
+        space, free, scale = self._space, self._free, self._scale
         slacks = np.stack((self._is_piece, ~self._is_piece), axis=1).astype(float)
-        rows = space.rows[:, free] * unit
+        rows = space.rows[:, free] * scale
         lengths = np.linalg.norm(rows, axis=1) + 1e-300
         rows, room = rows / lengths[:, None], (space.limits - space.rows @ start) / lengths
         latest: dict[bytes, tuple[Vector, Matrix]] = {}
 
         def placed(y: Vector) -> Vector:
             z = start.copy()
-            z[free] += unit * y[:-2]
+            z[free] += scale * y[:-2]
             return z
 
         def held(y: Vector) -> tuple[Vector, Matrix]:
@@ -88,7 +88,7 @@ class FittedProblem:
 
         sides, cost = self._linearised(start)[0], np.append(np.zeros(len(free)), (1.0, _PENALTY))
         first = np.append(np.zeros(len(free)), (sides[self._is_piece].max(), sides[~self._is_piece].max(initial=0.0)))
-        low, high = ((bound - start)[free] / unit for bound in (space.lower, space.upper))
+        low, high = ((bound - start)[free] / scale for bound in (space.lower, space.upper))
         end = scipy.optimize.minimize(
             lambda y: (cost @ y, cost),
             first,
@@ -104,7 +104,7 @@ class FittedProblem:
 
     def _linearised(self, z: Vector) -> tuple[Vector, Matrix]:
         values, gradients = self._model.tangents(z)
-        return self.sides(values), gradients[self._columns][:, self._free] * self._unit * self._factors[:, None]
+        return self.sides(values), gradients[self._columns][:, self._free] * self._scale * self._factors[:, None]
 
     def _multipliers(self, z: Vector) -> Vector:
         """Those that come nearest to stationarity, by least squares on the active sides, bounds and rows."""
@@ -114,7 +114,7 @@ class FittedProblem:
         active = sides >= np.where(piece, top, excess) - _ACTIVE
         weights = np.where(active, np.where(piece, 1.0, _PENALTY), 0.0)
         if excess <= _ACTIVE:
-            normals = np.vstack((np.eye(space.n), -np.eye(space.n), space.rows))[:, free] * self._unit
+            normals = np.vstack((np.eye(space.n), -np.eye(space.n), space.rows))[:, free] * self._scale
             room = np.concatenate((space.upper - z, z - space.lower, space.limits - space.rows @ z))
             normals = normals[room < _ACTIVE * np.linalg.norm(normals, axis=1)]
             matrix = np.vstack((np.c_[gradients[active], 10.0 * piece[active]], np.c_[normals, np.zeros(len(normals))]))

@@ -16,7 +16,7 @@ _SITES, _SITES_PER_VARIABLE, _MOST_SITES = 80, 8, 500  # in one fit, whose algeb
 _NEAR = 2.0  # spreads; a draw at that distance is worth a quarter of one at the centre
 _FIRST_EFFORT = 10
 _MOST_SEPARATE = 6  # random outputs with a kernel of their own; more share one, which bounds the time per step
-_RISK_OF_FAILURE = 0.3  # beyond bad luck, at a point that the search may go to
+_RISK_OF_FAILURE = 0.3  # beyond chance, at a point that the search may go to
 
 
 class Group(NamedTuple):
@@ -118,7 +118,7 @@ class Regression:
         shares = np.array([[site.failures / (site.failures + site.outputs.count)] for site in chosen])
         u = self.coordinates(np.array([site.z for site in chosen]))
         self._fit_group(np.array([len(self.random)]), Data(u, shares, np.array([0.5])), effort)
-        luck = self._sites.failure_rate()
+        by_chance = self._sites.failure_rate()
         self.lower = np.append(self.lower, -np.inf)
-        self.upper = np.append(self.upper, luck + _RISK_OF_FAILURE * (1 - luck))
+        self.upper = np.append(self.upper, by_chance + _RISK_OF_FAILURE * (1 - by_chance))
         self.random = np.append(self.random, False)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from dfo_core.optimality.certificate import Proof
+from dfo_core.optimality.statistical import statistical_test
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.search.run import Iterate
+from dfo_core.state import Iterate, Iterations
 from dfo_core.status import Status, Stop
 from dfo_core.stochastic.campaign import Campaign
 from dfo_core.stochastic.contest import Contest
@@ -26,7 +27,7 @@ _SHARED_GENERATOR = (
 )
 
 
-def under_chance(oracle: Oracle, options: Options, random: np.random.Generator, start: Point) -> Iterator[Iterate]:
+def under_chance(oracle: Oracle, options: Options, random: np.random.Generator, start: Point) -> Iterations[None]:
     """Ends by `Stop`. The end of the budget is a success if the answer has settled."""
     campaign, descent, is_fitted = Campaign(oracle, start), None, False
     campaign.measure(1)  # a second draw at the start shows which outputs are random
@@ -48,17 +49,22 @@ def under_chance(oracle: Oracle, options: Options, random: np.random.Generator, 
         oracle.evaluator.ledger.remarks.append(_NOT_RANDOM)
     elif oracle.width > 1 and campaign.answer.has_twins():
         oracle.evaluator.ledger.remarks.append(_SHARED_GENERATOR)
-    if descent and not (is_fitted and _has_settled(campaign, descent, oracle.space.n)):
+    proof = None
+    if descent is None:  # nothing can change
+        proof = statistical_test(campaign.answer.f, 0.0, 0.0, 0.0)
+    elif is_fitted:
+        proof = _tested(campaign, descent, oracle.space.n)
+    if proof is None:
         raise Stop(ending)
-    raise Stop(Status.CONVERGED, "The answer has settled within the noise; a larger budget makes it more exact.")
+    oracle.evaluator.ledger.proofs.append(proof)
+    raise Stop(ending, "The answer has settled within the noise; a larger budget makes it more exact.")
 
 
-def _has_settled(campaign: Campaign, descent: FittedDescent, n: int) -> bool:
-    """Whether the second half of the search has gained next to nothing, and the fit expects no more."""
+def _tested(campaign: Campaign, descent: FittedDescent, n: int) -> Proof | None:
     searched, answer = campaign.answers[-1]
     earlier = [estimate for before, estimate in campaign.answers if 0 < before <= searched / 2]
     if not earlier or searched < max(_LEAST_STENCILS * (n + 1), descent.drawn / 2):
-        return False
-    weights, slight = descent.weights, answer.slight(descent.weights)
+        return None
+    weights = descent.weights
     change = max(answer.sure_gain(earlier[-1], weights), earlier[-1].sure_gain(answer, weights))
-    return change <= slight and descent.hope <= slight
+    return statistical_test(answer.f, change, descent.expected_improvement, answer.slight(weights))

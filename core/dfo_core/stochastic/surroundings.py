@@ -22,11 +22,11 @@ class Surroundings:
         self._space, self._random = space, random
         self._known: tuple[bytes | None, Matrix] = None, np.zeros((0, space.n))  # finding them may take a MILP each
 
-    def stencil(self, centre: Vector, arms: Vector) -> list[Vector]:
+    def stencil(self, centre: Vector, steps: Vector) -> list[Vector]:
         """A step along each axis that can move alone, towards the side with room."""
         space = self._space
-        arms = np.where(space.upper - centre >= np.minimum(arms, centre - space.lower), arms, -arms)
-        return [space.project(centre + step) for step in np.diag(arms)[space.movable]]
+        steps = np.where(space.upper - centre >= np.minimum(steps, centre - space.lower), steps, -steps)
+        return [space.project(centre + step) for step in np.diag(steps)[space.movable]]
 
     def neighbours(self, centre: Vector, may_choose: bool) -> Matrix:
         """The centre with one integer changed; with one category too, if it `may_choose`."""

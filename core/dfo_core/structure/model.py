@@ -58,7 +58,7 @@ class Model:
 
         The result and the callback's progress are in the model's own terms, with `decode` applied to the point.
         """
-        whole = self._identified(whole, parameters)
+        whole = self._identified(whole.with_scale(options.scale), parameters)
         memory = Memory(self._simulators, options.stochastic) if self._simulators else None
         with Session(whole, method, options, memory, decode) as session:
             try:
@@ -97,7 +97,7 @@ class Model:
         return Reduced(whole, plan, bounds, extended, start, memory)
 
     def functions(self, whole: Problem, parameters: Vector, bounds: Bounds) -> tuple[Functions, dict[int, int]]:
-        """The cheap problem, and the row that defines each readout."""
+        """The lifted functions, and the row that defines each readout."""
         pattern = _pattern(whole, bounds)
         if pattern.key not in self._layouts:
             self._layouts = dict([*self._layouts.items(), (pattern.key, self._layout(pattern))][-_PLANS_KEPT:])

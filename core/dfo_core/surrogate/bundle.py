@@ -19,7 +19,7 @@ _NUMBERS_KEPT = 20_000_000  # in the pieces' Hessians
 # Likely errors of a piece's curvature: as a share of it, and in terms of the gradient for a piece that seems flat.
 _BORROWED_ERROR, _LEARNT_ERROR, _FLAT_ERROR = 0.4, 0.06, 5e-4
 _ALIKE = 1e-5  # gradients that agree to this share are one piece's, whatever the values say
-_RULE_ERROR, _SLOPE_ERROR = 0.05, 1e-6  # allowed in the trapezoidal rule: shares of its curved and its straight part
+_RULE_ERROR, _GRADIENT_ERROR = 0.05, 1e-6  # allowed in the trapezoidal rule: shares of its curved and its straight part
 _WELL_PREDICTED = 0.3  # a turn of the gradient that the piece's curvature predicts to within this share is that piece's
 _FEWEST, _SPARE = 3, 4  # pieces that are kept: n + 1 meet at a vertex, and there is room for twice n and a few
 _MOST_TURN = 0.15  # gradients that differ by more than this share, beyond the known curvature, are of different pieces
@@ -108,7 +108,7 @@ class Kinks:
         misses, sizes = lengths_of(changes - turns), math.sqrt(gradient @ gradient) + lengths_of(gradients)
         # On one smooth piece, the trapezoidal rule on the two gradients gives the change in value to third order.
         rule_error = np.abs(value - values - np.vecdot(gradients + 0.5 * changes, offsets))
-        allowed = _RULE_ERROR * np.abs(np.vecdot(changes, offsets)) + _SLOPE_ERROR * sizes * distances
+        allowed = _RULE_ERROR * np.abs(np.vecdot(changes, offsets)) + _GRADIENT_ERROR * sizes * distances
         smooth = (rule_error <= allowed) | (misses < _WELL_PREDICTED * bent)
         plausible = misses <= bent + sizes * np.minimum(distances, _MOST_TURN)
         same = (smooth & plausible) | (misses <= _ALIKE * sizes)

@@ -26,7 +26,7 @@ _MOST_TWISTED = 10  # variables; with more, the products are too many to learn a
 _POINTS_PER_VARIABLE = 10  # of each kind that is fitted: the latest, and half and twice as many by their distance
 _SWEEPS, _FIRST_SWEEPS, _DAMPING = 6, 30, 0.5  # all sites are updated at once, which overshoots without damping
 _SURE = 1 - 1e-9  # how far a point that worked, or a flag, is believed
-_BAD_LUCK = 1e-4  # the chance that a point on the working side fails all the same
+_CHANCE_FAILURE = 1e-4  # the chance that a point on the working side fails all the same
 _SURPRISE = 0.2  # a new failure that was less likely than this gets an edge of its own
 _NEEDED = 0.3  # an edge goes if there is no failure of which it explains this share
 _MOST_HIDDEN = 4  # edges; more are seldom told apart by the points at hand
@@ -87,7 +87,7 @@ class _Edge:
 
 
 class Edges:
-    """All steps and offsets are from the centre of the latest fit, in units."""
+    """All steps and offsets are from the centre of the latest fit, in scales."""
 
     def __init__(self, n: int) -> None:
         self._n, self._seen = n, 0
@@ -141,10 +141,12 @@ class Edges:
         for _ in range(_SWEEPS):
             cavities, inside = self._cavities(signs)
             for edge, cavity, own in zip(self._hidden, cavities, inside, strict=True):
-                edge.update(signs, *cavity, np.where(signs.beyond, (1 - _BAD_LUCK) * inside.prod(axis=0) / own, _SURE))
+                edge.update(
+                    signs, *cavity, np.where(signs.beyond, (1 - _CHANCE_FAILURE) * inside.prod(axis=0) / own, _SURE)
+                )
         inside = self._cavities(signs)[1][:, signs.beyond]
         works = inside.prod(axis=0)
-        explained = ((works / inside - works) / (1 - works + _BAD_LUCK)).max(axis=1)
+        explained = ((works / inside - works) / (1 - works + _CHANCE_FAILURE)).max(axis=1)
         least = min(_NEEDED, explained.max())
         self._hidden = [edge for edge, share in zip(self._hidden, explained, strict=True) if share >= least]
 

@@ -1,117 +1,120 @@
 """Quadratic fits of the black boxes: one for each site, through the nearest samples of all sites of its box.
 
-A fit is the posterior mean of a Gaussian process whose prior is a Taylor series about the site's inputs, as in
-`models.interpolation`. Its posterior variance says in which directions a gradient is still in doubt.
+A fit is the posterior mean of a Gaussian process whose prior is a Taylor series about the site's inputs: a free
+gradient, a Hessian near the previous one, and higher terms as an error that grows with the distance. Far samples
+therefore fade without a rule for replacing them, and the posterior covariance says where a new one is needed.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy
 
-from dfo_core.arrays import Matrix, Vector
-from dfo_core.digits import Digits
-from dfo_core.lifted.functions import Box, Sites
+from dfo_core.arrays import Indices, Matrix, Vector
+from dfo_core.state import Ports
 
+MOST_CURVATURES = 30_000_000  # entries of all Hessians: 240 MB
+UNINFORMED = 1e8  # the variance of a gradient that no sample informs
 # Prior variances at the distance one, where that of the quadratic term is ¼: of the cubic term that all samples
 # share, and of the errors that each has on its own.
 _CUBIC, _THIRD_ORDER, _FOURTH_ORDER = 0.05, 3e-4, 3e-3
-_SLOPE_VARIANCE = 1e6  # of a gradient that no sample informs
+_BLUR = 0.02  # in resolutions; what lies nearer may differ by noise alone
 _MEMORY = 0.8  # the share of the earlier curvature that the next fit starts from, if the samples can replace it
 _SPARE, _PER_INPUT = 4, 8  # a fit uses so many samples more than determine it, and at most so many for each input
-_NEAREST = 1e-10  # a nearer sample differs from the centre by rounding alone
-_ALIKE = 1e-8  # samples so near to each other, in units, would crowd out those that tell something
-_OWN_SAMPLES = 3  # more than its inputs: a site's latest samples always count, however its neighbours crowd it
-_ROUNDING, _LEAST_CHANGE = 1e-14, 1e-4  # of an output's value; one that hardly changes here says nothing of noise
-_SAMPLES_KEPT = 12  # evaluations' worth, for each sample that a fit uses
+_ALIKE = 1e-9  # in scales; a sample so near to another would only crowd out those that tell something
+_KEPT = 3  # times the samples that a fit uses
 
 
 class Fit:
     """Of one box. Each array has one leading entry per site; gradients and Hessians are in the inputs' own units."""
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Ports) -> None:
         self.box = box
         (sites, n), outputs = box.inputs.shape, box.outputs.shape[1]
         determining = (n + 1) * (n + 2) // 2
-        self._used = min(determining + _SPARE, _PER_INPUT * (n + 1) + 2)
-        self._memory = _MEMORY if self._used >= determining else 1.0
+        self.used = min(determining + _SPARE, _PER_INPUT * (n + 1) + 2)
+        self._memory = _MEMORY if self.used >= determining else 1.0
         self._inputs, self._outputs = np.zeros((0, n)), np.zeros((0, outputs))
-        self._latest: deque[tuple[Matrix, Matrix]] = deque(maxlen=n + _OWN_SAMPLES)  # inputs and outputs
-        self._digits = Digits(outputs)
+        self._latest: deque[Vector] = deque(maxlen=n + 3)  # a site's own samples count, however others crowd it
         self.centres, self.values = np.zeros((sites, n)), np.zeros((sites, outputs))
-        self.gradients, self.hessians = np.zeros((sites, outputs, n)), np.zeros((sites, outputs, n, n))
-        self.doubts = np.tile(_SLOPE_VARIANCE * np.eye(n), (sites, 1, 1))  # covariances of the gradients, in units
+        self.gradients = np.zeros((sites, outputs, n))
+        self.hessians: Any = None  # until there is any curvature, since a large box may have no room for it
+        self.covariances: Any = None  # of the gradients, in scales
 
-    def add(self, v: Vector, units: Vector) -> None:
-        """The samples of one evaluation. The oldest give way, but never those that a single site could use."""
-        latest = v[self.box.inputs], v[self.box.outputs]
-        self._digits.learn(*latest, earlier=self._latest[-1] if self._latest else latest)
-        self._latest.append(latest)
+    def add(self, v: Vector, scales: Vector) -> None:
+        """The samples of one evaluation. The oldest give way."""
         inputs = np.concatenate((v[self.box.inputs], self._inputs))
-        _, first = np.unique(
-            np.round(inputs / (_ALIKE * units[self.box.inputs].min(axis=0))), axis=0, return_index=True
-        )
-        newest = np.sort(first)[: _SAMPLES_KEPT * max(self._used, 2 * len(self.centres))]
-        self._inputs, self._outputs = inputs[newest], np.concatenate((v[self.box.outputs], self._outputs))[newest]
+        outputs = np.concatenate((v[self.box.outputs], self._outputs))
+        kept: Any = slice(_KEPT * self.used)
+        if len(self.centres) > 1:
+            self._latest.append(v)
+            cells = np.round(inputs / (_ALIKE * scales[self.box.inputs].min(axis=0)))
+            kept = np.sort(np.unique(cells, axis=0, return_index=True)[1])[: _KEPT * self.used * len(self.centres)]
+        self._inputs, self._outputs = inputs[kept], outputs[kept]
 
     def forget(self) -> None:
-        """All samples."""
-        self._inputs, self._outputs = self._inputs[:0], self._outputs[:0]
+        self._inputs, self._outputs, self.hessians = self._inputs[:0], self._outputs[:0], None
+        self.gradients = np.zeros_like(self.gradients)
         self._latest.clear()
 
-    def update(self, v: Vector, units: Matrix, noise: float, afresh: bool) -> None:
-        """About the inputs in `v`, whose outputs are true ones. `noise` is an error of the values, in curvatures."""
-        self._update(v[self.box.inputs], v[self.box.outputs], units, noise, afresh)
+    def set(self, v: Vector, gradients: np.ndarray, hessians: np.ndarray | None) -> None:
+        """To a Taylor series about the true point `v`."""
+        self.centres, self.values = v[self.box.inputs], v[self.box.outputs]
+        self.gradients, self.hessians = gradients, hessians
 
-    def update_near(self, v: Vector, known: Matrix, units: Matrix, noise: float) -> None:
+    def update_near(self, v: Vector, known: Matrix, scales: Matrix, noise: float) -> None:
         """About whichever inputs of the true points in the rows of `known` are nearest to those in `v`."""
-        if units.size:
+        if scales.size:
             inputs, outputs = (np.concatenate(known[:, places]) for places in (self.box.inputs, self.box.outputs))
-            common = np.median(units, axis=0)
+            common = np.median(scales, axis=0)
             _, nearest = scipy.spatial.KDTree(inputs / common).query(v[self.box.inputs] / common)
-            self._update(inputs[nearest], outputs[nearest], units, noise, afresh=True)
+            self.hessians = None
+            self.update(inputs[nearest], outputs[nearest], scales, 1.0, noise)
 
-    def _update(self, centres: Matrix, values: Matrix, units: Matrix, noise: float, afresh: bool) -> None:
-        n = units.shape[1]
-        self.gradients = self.gradients_at(centres)
+    def update(self, centres: Matrix, values: Matrix, scales: Matrix, resolution: float, noise: float) -> None:
+        """About true samples. `noise` is the error of the values, as a share of their variation."""
+        (sites, n), gradients = scales.shape, self.gradients_at(centres) * scales[:, None]
         self.centres, self.values = centres, values
         if not n:
+            self.covariances = np.zeros((sites, 0, 0))
             return
-        inputs, outputs = self._samples_for(units)
-        offsets = (inputs - centres[:, None]) / units[:, None]
+        inputs, outputs = self._samples_for(scales)
+        offsets = (inputs - centres[:, None]) / scales[:, None]
         squares = np.vecdot(offsets, offsets)
-        usable = squares > _NEAREST**2
-        offsets, squares = np.where(usable[..., None], offsets, 0.0), np.where(usable, squares, 1.0)
+        usable = squares > _ALIKE**2
+        offsets, squares = offsets * usable[..., None], np.where(usable, squares, 1.0)
         p = offsets.shape[1]
 
         # Each equation is divided by its squared distance, which keeps near and far samples on one scale.
         directions, linear = offsets / np.sqrt(squares)[..., None], offsets / squares[..., None]
-        quadratic = (0.5 * directions[..., :, None] * directions[..., None, :]).reshape(len(units), p, n * n)
-        by_units = units[:, None, :, None] * units[:, None, None, :]
-        gradients = self.gradients * units[:, None]
-        hessians = ((0.0 if afresh else self._memory) * self.hessians * by_units).reshape(len(units), -1, n * n)
-        changes = usable[..., None] * (outputs - self.values[:, None]) / squares[..., None]
-        misfit = changes - linear @ gradients.mT - quadratic @ hessians.mT
+        quadratic = (0.5 * directions[..., :, None] * directions[..., None, :]).reshape(sites, p, n * n)
+        by_scales = (scales[:, None, :, None] * scales[:, None, None, :]).reshape(sites, 1, n * n)
+        hessians = np.zeros((sites, values.shape[1], n * n))
+        if self.hessians is not None:
+            hessians = self._memory * self.hessians.reshape(hessians.shape) * by_scales
+        changes = (outputs - values[:, None]) * (usable / squares)[..., None]
 
         cosines = directions @ directions.mT
-        system = np.zeros((len(units), p + n, p + n))
+        system = np.zeros((sites, p + n, p + n))
         system[:, :p, :p] = (_CUBIC * offsets @ offsets.mT + 0.25) * cosines * cosines
-        own_errors = squares * (_THIRD_ORDER + _FOURTH_ORDER * squares) + (noise / squares) ** 2 + 1e-12
         system[:, :p, p:], system[:, p:, :p] = linear, linear.mT
-        diagonal = np.arange(p + n)
-        system[:, diagonal, diagonal] += np.concatenate(
-            (own_errors, np.full(units.shape, -1 / _SLOPE_VARIANCE)), axis=1
-        )
-        sides = np.zeros((len(units), p + n, misfit.shape[2] + n))
-        sides[:, :p, :-n], sides[:, p:, -n:] = misfit, -np.eye(n)
-        solution = np.linalg.solve(system, sides)
-        self.gradients = (gradients + solution[:, p:, :-n].mT) / units[:, None]
-        self.hessians = (hessians + solution[:, :p, :-n].mT @ quadratic).reshape(self.hessians.shape) / by_units
-        self.doubts = solution[:, p:, -n:]
+        diagonal, error = system.reshape(sites, -1)[:, :: p + n + 1], max((_BLUR * resolution) ** 2, noise)
+        diagonal[:, :p] += squares * (_THIRD_ORDER + _FOURTH_ORDER * squares) + (error / squares) ** 2 + 1e-12
+        diagonal[:, p:] = -1 / UNINFORMED
+        sides = np.zeros((sites, p + n, values.shape[1] + n))
+        sides[:, :p, :-n], sides[:, p:, -n:] = changes - linear @ gradients.mT - quadratic @ hessians.mT, -np.eye(n)
+        try:
+            solution = np.linalg.solve(system, sides)
+        except np.linalg.LinAlgError:  # samples so far apart that their variances overflow
+            solution = np.zeros_like(sides)
+        self.gradients = (gradients + solution[:, p:, :-n].mT) / scales[:, None]
+        self.hessians = ((hessians + solution[:, :p, :-n].mT @ quadratic) / by_scales).reshape(sites, -1, n, n)
+        self.covariances = solution[:, p:, -n:]
 
     @property
     def extent(self) -> Vector:
@@ -119,96 +122,99 @@ class Fit:
         return np.ptp(self._inputs, axis=0)
 
     def gradients_at(self, inputs: Matrix) -> Any:
+        if self.hessians is None:
+            return self.gradients
         return self.gradients + (self.hessians @ (inputs - self.centres)[:, None, :, None])[..., 0]
 
     def values_at(self, inputs: Any, sites: Any = slice(None)) -> Any:
         """`inputs` has one matrix for each site, with a column for each point."""
         offsets = inputs - self.centres[sites, :, None]
-        bends = ((self.hessians[sites] @ offsets[:, None]) * offsets[:, None]).sum(axis=2)
-        return self.values[sites, :, None] + self.gradients[sites] @ offsets + 0.5 * bends
+        changes = self.gradients[sites] @ offsets
+        if self.hessians is not None:
+            changes += 0.5 * ((self.hessians[sites] @ offsets[:, None]) * offsets[:, None]).sum(axis=2)
+        return self.values[sites, :, None] + changes
 
-    def misses(self, v: Vector) -> Matrix:
-        """The errors at the true point `v`."""
-        return np.abs(v[self.box.outputs] - self.values_at(v[self.box.inputs][..., None])[..., 0])
-
-    def changes(self, units: Vector) -> Matrix:
-        """By how much a step of one unit changes each output."""
-        own = units[self.box.inputs][:, None]
-        bends = (np.abs(self.hessians) * own[:, :, None]).max(axis=3, initial=0.0) * own
-        return (np.abs(self.gradients) * own + 0.5 * bends).max(axis=2, initial=0.0)
-
-    def in_steps(self, errors: Matrix, units: Vector) -> float:
-        """The errors of the outputs, as a share of what a step of one unit changes."""
-        sizes = np.abs(self.values)
-        changes = self.changes(units) + _LEAST_CHANGE * sizes
-        shares = np.maximum(errors - _ROUNDING * sizes, 0.0) / np.where(changes > 0, changes, np.inf)
-        return float(np.sqrt((shares**2).mean(axis=1)).max())
-
-    def noise_of_printing(self, units: Vector) -> float:
-        return self.in_steps(0.5 * self._digits.last_place(self.values), units)
-
-    def sharpness(self, units: Vector) -> float:
-        """The largest curvature of an output, beside the steepest change between a sample and the centre."""
-        own = units[self.box.inputs]
-        if not own.size:
-            return 0.0
-        distances = np.linalg.norm((self._inputs - self.centres[0]) / own[0], axis=1)
-        apart = distances > _ALIKE
-        secants = (np.abs(self._outputs - self.values[0])[apart] / distances[apart, None]).max(axis=0, initial=0.0)
-        gradients = np.maximum(secants, (np.abs(self.gradients) * own[:, None]).max(axis=(0, 2)))
-        bends = np.abs(self.hessians * own[:, None, :, None] * own[:, None, None, :]).max(axis=(0, 2, 3))
-        return float((bends / np.where(gradients > 0, gradients, np.inf)).max())
-
-    def _samples_for(self, units: Matrix) -> tuple[Any, Any]:
+    def _samples_for(self, scales: Matrix) -> tuple[Any, Any]:
         """The inputs and outputs that each site's fit passes through."""
-        count = min(self._used + 1, len(self._inputs))  # the centre is among them
-        if len(units) == 1:
-            distances = np.linalg.norm((self._inputs - self.centres) / units, axis=1)
-            nearest = np.argsort(distances, kind="stable")[None, :count]
+        count = min(self.used + 1, len(self._inputs))  # the centre is among them
+        if len(scales) == 1:
+            offsets = (self._inputs - self.centres) / scales
+            nearest = np.vecdot(offsets, offsets).argsort(kind="stable")[None, :count]
             return self._inputs[nearest], self._outputs[nearest]
-        common = np.median(units, axis=0)
+        common = np.median(scales, axis=0)
         _, nearest = scipy.spatial.KDTree(self._inputs / common).query(self.centres / common, range(1, count + 1))
-        own_inputs, own_outputs = (np.stack(part, axis=1) for part in zip(*self._latest, strict=True))
-        return np.hstack((self._inputs[nearest], own_inputs)), np.hstack((self._outputs[nearest], own_outputs))
+        inputs, outputs = (
+            np.stack([v[places] for v in self._latest], 1) for places in (self.box.inputs, self.box.outputs)
+        )
+        return np.hstack((self._inputs[nearest], inputs)), np.hstack((self._outputs[nearest], outputs))
 
 
 class Fits:
-    """Of all boxes, as the problem problem sees them."""
+    """Of all boxes. Sparse matrices come as their entries, rows and columns, which are places in `v`."""
 
-    def __init__(self, boxes: Sequence[Box]) -> None:
+    def __init__(self, boxes: Sequence[Ports]) -> None:
         self.each = [Fit(box) for box in boxes]
-        none = [np.zeros(0, int)]
-        gradients = [np.broadcast_arrays(box.outputs[:, :, None], box.inputs[:, None, :]) for box in boxes]
-        bends = [np.broadcast_arrays(box.inputs[:, :, None], box.inputs[:, None, :]) for box in boxes]
-        self._slope_places, self._bend_places = (
-            tuple(np.concatenate(none + [pair[k].ravel() for pair in pairs]) for k in (0, 1))
-            for pairs in (gradients, bends)
-        )
+        self.capacity = max((_KEPT * fit.used for fit in self.each), default=0)  # in evaluations
+        self.measured_at: Vector | None = None  # where differences have given the Hessians that the fits now hold
 
-    def add(self, v: Vector, units: Vector) -> None:
+    def add(self, v: Vector, scales: Vector) -> None:
         for fit in self.each:
-            fit.add(v, units)
+            fit.add(v, scales)
 
-    def update(self, v: Vector, units: Vector, noise: float, afresh: bool) -> None:
+    def forget(self) -> None:
+        self.measured_at = None
         for fit in self.each:
-            fit.update(v, units[fit.box.inputs], noise, afresh)
+            fit.forget()
 
-    def fill(self, sites: Sites, v: Matrix) -> None:
+    def update(self, v: Vector, scales: Vector, resolution: float, noise: float) -> None:
+        self.measured_at = None
+        for fit in self.each:
+            fit.update(v[fit.box.inputs], v[fit.box.outputs], scales[fit.box.inputs], resolution, noise)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Whatever Taylor series the fits are set to meanwhile, they are their old ones afterwards."""
+        kept, measured_at = [(f.centres, f.values, f.gradients, f.hessians) for f in self.each], self.measured_at
+        try:
+            yield
+        finally:
+            self.measured_at = measured_at
+            for fit, series in zip(self.each, kept, strict=True):
+                fit.centres, fit.values, fit.gradients, fit.hessians = series
+
+    def misses(self, v: Vector) -> Vector:
+        """The fits' errors at the true point `v`."""
+        misses = np.zeros(len(v))
+        for fit in self.each:
+            misses[fit.box.outputs] = v[fit.box.outputs] - fit.values_at(v[fit.box.inputs][..., None])[..., 0]
+        return misses
+
+    def fill(self, sites: Sequence[tuple[int, Indices]], v: Matrix) -> None:
+        """The outputs of some sites of some boxes from their inputs, in each column of `v`."""
         for number, chosen in sites:
             fit = self.each[number]
             v[fit.box.outputs[chosen]] = fit.values_at(v[fit.box.inputs[chosen]], chosen)
 
-    def gradients(self, v: Vector) -> tuple[Vector, Any, Any]:
-        entries = np.concatenate([[], *(fit.gradients_at(v[fit.box.inputs]).ravel() for fit in self.each)])
-        rows, columns = self._slope_places
-        return entries, rows, columns
+    def jacobian(self, v: Vector) -> tuple[Vector, Indices, Indices]:
+        """Of the outputs in the inputs."""
+        return _entries([(f.gradients_at(v[f.box.inputs]), f.box.outputs, f.box.inputs) for f in self.each])
 
-    def doubts(self) -> tuple[Vector, Any, Any]:
-        """The entries, rows and columns of the gradients' covariances, added up over the sites."""
-        rows, columns = self._bend_places
-        return np.concatenate([[], *(fit.doubts.ravel() for fit in self.each)]), rows, columns
+    def hessian(self, weights: Vector) -> tuple[Vector, Indices, Indices]:
+        """Of the sum of the outputs, with a weight for each entry of `v`."""
+        curved = [fit for fit in self.each if fit.hessians is not None]
+        sums = (np.einsum("so,soij->sij", weights[fit.box.outputs], fit.hessians) for fit in curved)
+        return _entries([(each, fit.box.inputs, fit.box.inputs) for each, fit in zip(sums, curved, strict=True)])
 
-    def curvature(self, weights: Vector) -> tuple[Vector, Any, Any]:
-        sums = (np.einsum("so,soij->sij", weights[fit.box.outputs], fit.hessians).ravel() for fit in self.each)
-        rows, columns = self._bend_places
-        return np.concatenate([[], *sums]), rows, columns
+    def covariance(self) -> tuple[Vector, Indices, Indices]:
+        """Of the gradients, added up over the sites."""
+        return _entries([(fit.covariances, fit.box.inputs, fit.box.inputs) for fit in self.each])
+
+
+def _entries(blocks: Sequence[tuple[np.ndarray, Indices, Indices]]) -> tuple[Vector, Indices, Indices]:
+    """Each block has a matrix for each site, and the places of its rows and columns."""
+    entries, rows, columns = [np.zeros(0)], [np.zeros(0, int)], [np.zeros(0, int)]
+    for matrices, of_rows, of_columns in blocks:
+        entries.append(matrices.ravel())
+        rows.append(of_rows.repeat(of_columns.shape[1]))
+        columns.append(of_columns.repeat(of_rows.shape[1], axis=0).ravel())
+    return np.concatenate(entries), np.concatenate(rows), np.concatenate(columns)

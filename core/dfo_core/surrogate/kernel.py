@@ -13,9 +13,9 @@ from dfo_core.arrays import Matrix, Vector
 
 # The logarithms of: the remainder's size and length, and the sizes of the gradients, of a general Hessian and of a
 # round bowl. Each has a normal prior, in units in which the points and their values have a scatter of one.
-_USUAL = np.array([-0.5, 0.3, 0.0, -1.0, 0.0])
-_DOUBT = np.array([1.8, 0.8, 1.0, 2.0, 1.5])
-_DOUBT_OF_STRETCH, _DOUBT_OF_SHEAR = 0.7, 0.2
+_PRIOR_MEANS = np.array([-0.5, 0.3, 0.0, -1.0, 0.0])
+_PRIOR_DEVIATIONS = np.array([1.8, 0.8, 1.0, 2.0, 1.5])
+_STRETCH_DEVIATION, _SHEAR_DEVIATION = 0.7, 0.2
 _MOST_SHEARED = 12  # variables; with more, there are too few points to learn a full metric
 _CONSTANT = 10.0  # the variance of the constant term
 
@@ -23,8 +23,8 @@ _CONSTANT = 10.0  # the variance of the constant term
 def prior(n: int) -> tuple[Vector, Vector]:
     """The means and deviations of the parameters: five sizes, a stretch per variable, and a shear per pair."""
     shears = n * n if n <= _MOST_SHEARED else 0
-    means = np.concatenate((_USUAL, np.zeros(n + shears)))
-    return means, np.concatenate((_DOUBT, np.full(n, _DOUBT_OF_STRETCH), np.full(shears, _DOUBT_OF_SHEAR)))
+    means = np.concatenate((_PRIOR_MEANS, np.zeros(n + shears)))
+    return means, np.concatenate((_PRIOR_DEVIATIONS, np.full(n, _STRETCH_DEVIATION), np.full(shears, _SHEAR_DEVIATION)))
 
 
 class Kernel:

@@ -18,9 +18,9 @@ from dfo_core.surrogate.kernel import Kernel, prior
 
 # The logarithms of: the value at which compression sets in; the deviation of one draw at the reference, and its growth
 # with the distance from it; and the same two for a roughness that repeating a point does not remove.
-_USUAL = np.array([1.5, -2.0, -3.0, -6.0, -5.0])
-_DOUBT = np.array([2.0, 3.0, 1.5, 3.0, 2.0])
-_OWN = len(_USUAL)
+_PRIOR_MEANS = np.array([1.5, -2.0, -3.0, -6.0, -5.0])
+_PRIOR_DEVIATIONS = np.array([2.0, 3.0, 1.5, 3.0, 2.0])
+_OWN = len(_PRIOR_MEANS)
 _FARTHEST = 4.0  # deviations of its prior by which a parameter may leave its usual value
 _LINEAR_DRAWS = 3.0  # compression spares this many deviations of a draw, or it would bias the mean
 # Each parameter has its own step, which grows while its gradient keeps its sign: Rprop (Blum and Riedmiller, 2013).
@@ -43,10 +43,13 @@ class Data(NamedTuple):
 
 class Process:
     def __init__(self, n: int) -> None:
-        means, doubts = prior(n)
-        self._usual, self._doubt = np.concatenate((_USUAL, means)), np.concatenate((_DOUBT, doubts))
-        self._parameters = self._usual.copy()
-        self._steps, self._signs = _FIRST_STEP * self._doubt, np.zeros(len(self._doubt))
+        means, deviations = prior(n)
+        self._means, self._deviations = (
+            np.concatenate((_PRIOR_MEANS, means)),
+            np.concatenate((_PRIOR_DEVIATIONS, deviations)),
+        )
+        self._parameters = self._means.copy()
+        self._steps, self._signs = _FIRST_STEP * self._deviations, np.zeros(len(self._deviations))
         self._scale: Vector = np.zeros(0)
 
     def fit(self, data: Data, effort: int) -> None:
@@ -121,7 +124,7 @@ class Process:
         return self._knee * np.sinh(np.clip(w / self._knee, -50, 50))
 
     def _tune(self, effort: int) -> None:
-        low, high = self._usual - _FARTHEST * self._doubt, self._usual + _FARTHEST * self._doubt
+        low, high = self._means - _FARTHEST * self._deviations, self._means + _FARTHEST * self._deviations
         low[0] = _LOWEST_KNEE
         if self._data.counts is not None:
             high[1] = math.log(_LOUDEST * math.sqrt(np.median(self._data.counts)))
@@ -133,7 +136,9 @@ class Process:
             signs = np.sign(np.nan_to_num(gradient))
             agreement = signs * self._signs
             factors = np.where(agreement > 0, _FASTER, np.where(agreement < 0, _SLOWER, 1.0))
-            self._steps = np.clip(self._steps * factors, _SHORTEST_STEP * self._doubt, _LONGEST_STEP * self._doubt)
+            self._steps = np.clip(
+                self._steps * factors, _SHORTEST_STEP * self._deviations, _LONGEST_STEP * self._deviations
+            )
             self._signs = np.where(agreement < 0, 0.0, signs)
             parameters = np.clip(parameters - self._steps * self._signs, low, high)
         self._parameters = min(tried[1:], key=lambda trial: trial[0])[1]
@@ -188,8 +193,8 @@ class Process:
             2 * by_errors @ self._roughness,
         ]
         gradient = np.concatenate((own, self._kernel.gradient(by_matrix, data.u, self._v)))
-        unusual = (parameters - self._usual) / self._doubt
-        return value + 0.5 * unusual @ unusual, gradient + unusual / self._doubt
+        unusual = (parameters - self._means) / self._deviations
+        return value + 0.5 * unusual @ unusual, gradient + unusual / self._deviations
 
 
 def _typical(offsets: Matrix) -> Vector:

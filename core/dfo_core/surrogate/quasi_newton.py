@@ -23,7 +23,7 @@ _OVERSHOOT = 1.2  # a correction aims a little inside an unrelaxable constraint
 
 
 class GradientModel:
-    """`hessian` is a guess until the first step has shown the size of the curvature, unless `trusted`."""
+    """`hessian` is a guess until the first step has shown the size of the curvature."""
 
     def __init__(
         self,
@@ -33,11 +33,10 @@ class GradientModel:
         centre: Point,
         gradients: Matrix,
         hessian: Matrix,
-        trusted: bool,
     ) -> None:
         self._oracle, self._scaled, self._width = oracle, scaled, width
-        self.centre, self.gradients = centre, gradients
-        self._hessian, self._trusted = hessian, trusted
+        self.centre, self.jacobian = centre, gradients
+        self._hessian, self._trusted = hessian, False
         self.kinks: dict[int, Kinks] = {}
 
     @property
@@ -48,9 +47,9 @@ class GradientModel:
         """Model an output by its pieces from now on; returns whether that is new."""
         if output in self.kinks or len(self.kinks) >= _MOST_KINKED:
             return False
-        identity, lengths = np.eye(len(self.centre.z)), lengths_of(self.gradients)
+        identity, lengths = np.eye(len(self.centre.z)), lengths_of(self.jacobian)
         self.kinks[output] = Kinks(sign, lengths[output] * identity, _BLUR * self._width, 2 ** len(self.kinks))
-        self.kinks[output].add(self.centre.z / self._scaled.scale, self.centre.outputs[output], self.gradients[output])
+        self.kinks[output].add(self.centre.z / self._scaled.scale, self.centre.outputs[output], self.jacobian[output])
         self._hessian = _SMOOTH_SHARE * lengths[self.centre.pieces.argmax()] * identity
         return True
 
@@ -62,12 +61,12 @@ class GradientModel:
         step = (point.z - self.centre.z) / self._scaled.scale
         smooth = proposal.multipliers.copy()
         smooth[list(self.kinks)] = 0.0
-        change = smooth @ (gradients - self.gradients)
+        change = smooth @ (gradients - self.jacobian)
         if np.abs(step).max() > _SHORTEST_SECANT * self._width and not proposal.step.shortfall:
             if not self._trusted and step @ change > 0:
                 self._hessian = np.eye(len(step)) * (step @ change / (step @ step))
             self._hessian, self._trusted = bfgs(self._hessian, step, change), True
-        self.centre, self.gradients = point, gradients
+        self.centre, self.jacobian = point, gradients
 
     def propose(self, merit: Merit, region: Region) -> Proposal | None:
         centre, count = self.centre, self.centre.count
@@ -82,7 +81,7 @@ class GradientModel:
         merit.calibrate(known, lengths[centre.pieces.argmax()], bool(step.shortfall))
         reached = self._by_output(planes.values + planes.gradients @ step.d)
         curvature = 0.0 if centre.violation > self._oracle.tolerance else 0.5 * step.d @ hessian @ step.d
-        promise = merit.predicted_reduction(centre, reached[:count].max() + curvature, reached[count:])
+        reduction = merit.predicted_reduction(centre, reached[:count].max() + curvature, reached[count:])
         self._bends = np.zeros(len(planes.values))
         for output, kinks in self.kinks.items():
             self._bends[self._span(output)] = kinks.bends(step.d)
@@ -90,8 +89,8 @@ class GradientModel:
         if self.kinks and not _is_large(planes):
             corrected = problem.corrected(step.d, self._bends, _MOST_BEND)
             step.d = step.d if corrected is None else corrected
-        predicted = self._by_output(planes.values + planes.gradients @ step.d + self._bends)
-        return Proposal(centre, self._scaled, step, multipliers, predicted, promise)
+        outputs = self._by_output(planes.values + planes.gradients @ step.d + self._bends)
+        return Proposal(centre, self._scaled, step, multipliers, outputs, reduction)
 
     def corrected(self, proposal: Proposal, trial: Point) -> Vector | None:
         """The latest step again, allowing for how its trial missed the prediction."""
@@ -105,7 +104,7 @@ class GradientModel:
         self._counts = counts = np.ones(len(centre.outputs), int)
         counts[list(self.kinks)] = [len(kinks) for kinks in self.kinks.values()]
         self._owner, self._starts = np.repeat(np.arange(len(counts)), counts), counts.cumsum() - counts
-        values, gradients = centre.outputs[self._owner], self.gradients[self._owner]
+        values, gradients = centre.outputs[self._owner], self.jacobian[self._owner]
         lower, upper = (
             np.concatenate((np.zeros(count), side))[self._owner] for side in (oracle.c_lower, oracle.c_upper)
         )

@@ -10,7 +10,9 @@ import scipy
 from dfo_core import clock
 from dfo_core.arrays import Matrix, Vector
 
-_RANGES = np.geomspace(0.003, 3.0, 10)  # in units: the distances at which a quadratic's own error may equal the scatter
+_RANGES = np.geomspace(
+    0.003, 3.0, 10
+)  # in scales: the distances at which a quadratic's own error may equal the scatter
 _RIDGE = 1e-12  # keeps a fit defined where the points lie in a plane
 
 

@@ -1,0 +1,176 @@
+"""The trust-region descent on fits of the black boxes (Conn, Scheinberg and Vicente, 2009, chapter 10).
+
+Each step solves the formulas on the fits (Eason and Biegler, 2016). The true boxes run only to test it, and to improve
+the geometry of the samples after a poor one.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Generic
+
+import numpy as np
+
+from dfo_core.blas import one_thread
+from dfo_core.differences import SHORTER, retried
+from dfo_core.geometry import improving_points
+from dfo_core.model import Model, S, Step
+from dfo_core.optimality.finding import Cause
+from dfo_core.state import Iterate, Iterations
+from dfo_core.watch import Watch
+
+X_RAD = X_MOVE = X_FILL = X_HALF = X_SMALL = X_RES = True
+X_NEG = 0.01
+FIRST_RADIUS = 0.4  # in scales: wide, so that noise and small dips are stepped over
+NEAR_RADIUS = 0.02  # for a descent that only has to finish what another search has found
+POOR, GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction; Powell's usual values
+_GRADIENT_ERROR = 2.0  # in step lengths times the curvature: an error bound that is worth an evaluation
+_WILD = 1e3  # times the predicted reduction and the objective's variation: such a rise would spoil the fits
+_MOST_SETBACKS, _FORGIVEN = 8, 0.7  # poor steps, and the share of them that still counts after any other step
+_COLLAPSE = 0.04  # of the radius, without good steps in between: the fits have met a kink, or noise
+PATIENCE, _PATIENCE_AMONG_INTEGERS = 20, 3  # stencils without progress
+REMAINING = 3.0  # a step that the radius does not hold back predicts at least a third of what is left
+_NEGLIGIBLE = 1e-8  # of the objective's scale; so far below the test's tolerance, the first test mostly passes
+_IDLE_WORKERS = 0.3  # of the step's length: how far from the trial the points of idle workers lie
+
+
+def next_radius(radius: float, length: float, ratio: float, has_new_geometry: bool) -> float:
+    """After a step of that length. Fits that have just been improved deserve another try at nearly the same."""
+    if ratio > POOR:
+        return max(0.5 * radius, (2.0 if ratio > GOOD else 1.0) * min(length, radius))
+    if length > 1.001 * radius:  # the step of an integer, which a smaller radius would not shorten
+        return 0.9 * radius
+    if ratio == -math.inf:
+        return 0.3 * length
+    return max(0.8 * length, 0.5 * radius) if has_new_geometry else max(0.5 * length, 0.2 * radius)
+
+
+class Descent(Generic[S]):
+    """`centre` is always a true point."""
+
+    def __init__(self, model: Model[S], centre: S, radius: float, resolution: float | None = None) -> None:
+        """With a `resolution`, it goes on from the fits as they are, whose samples are that close to the centre."""
+        self.model, self.centre, self.radius = model, centre, radius
+        self._is_fresh, self._resolution = resolution is None, resolution or model.first_stencil * radius
+        self.watch = Watch(model, centre)
+
+    def run(self, rival: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
+        """Returns why the fits have failed, if they have. It gives up once it cannot bring f below a `rival`."""
+        model, setbacks, recent_radius = self.model, 0.0, 0.0
+        patience = _PATIENCE_AMONG_INTEGERS if (model.varied & ~model.movable).any() else PATIENCE
+        if self._is_fresh:
+            self._begin()
+        while setbacks <= _MOST_SETBACKS and self.radius > max(model.step_tol, _COLLAPSE * recent_radius):
+            self.refit()
+            step = model.step(self.centre, self.radius)
+            if step is None or self.watch.has_stalled(self.centre, patience):
+                break
+            if rival is not None and self._cannot_reach(rival, step):
+                return Cause.NONE
+            if self._is_negligible(step):
+                if X_FILL and self.improve_geometry(self.radius, step=step):
+                    continue
+                if X_HALF and step.predicted_reduction <= 0 and step.length > 1e-3 * model.step_tol:
+                    self.radius /= 2
+                    continue
+                return Cause.NONE if model.is_feasible(self.centre) else Cause.POOR_FIT
+            is_small = model.is_feasible(self.centre) and step.predicted_reduction <= model.least_progress(self.centre)
+            ratio, has_failed = self._try(step)
+            if has_failed and stops_at_edge:
+                return Cause.EDGE
+            if X_SMALL and ratio <= POOR and is_small and not step.is_held:
+                return Cause.NONE
+            is_improved = -math.inf < ratio <= POOR and self.improve_geometry(
+                self.radius if X_RAD else min(step.length, self.radius), step=step
+            )
+            self.radius = next_radius(self.radius, step.length, ratio, is_improved)
+            setbacks = setbacks + 1 if ratio <= POOR else _FORGIVEN * setbacks
+            recent_radius = max(self.radius, recent_radius if ratio < GOOD else recent_radius / 2)
+            yield Iterate(self.centre, self.radius)
+        return Cause.POOR_FIT
+
+    def refit(self) -> None:
+        self.model.refit(self.centre, min(self.radius, self._resolution) if X_RES else self.radius)
+
+    def improve_geometry(
+        self, distance: float, most: float | None = None, error: float | None = None, step: Step[S] | None = None
+    ) -> bool:
+        """Sample where a gradient is far less certain than a stencil at that distance would leave it."""
+        model = self.model
+        distance = max(distance, model.noise.forward_step(self.centre.v))
+        self._resolution = min(self._resolution, distance)
+        self.refit()
+        with one_thread:
+            points = improving_points(
+                model, self.centre, distance, error or _GRADIENT_ERROR * distance, most or model.evaluator.width
+            )
+        states = [state for state in retried(model, self.centre, points)[0] if state]
+        for state in states:
+            model.learn(state)
+        if X_MOVE and step is not None and states:
+            best = max(states, key=step.actual_reduction)
+            if step.actual_reduction(best) > max(step.actual_reduction(self.centre), 0.0):
+                self.centre = best
+        return bool(states)
+
+    def accept(self, step: Step[S], trial: S) -> float:
+        """Move to the trial if it reduces the merit at all. Returns the ratio of the actual to the predicted reduction."""
+        reduction = step.actual_reduction(trial)
+        if reduction > 0:
+            self.centre, self._resolution = trial, max(self._resolution, step.length)
+        return reduction / step.predicted_reduction if step.predicted_reduction > 0 else 0.0
+
+    def _begin(self) -> None:
+        model = self.model
+        model.recall(self.centre, self._resolution)
+        for _ in range(model.depth):
+            if not self.improve_geometry(self._resolution, math.inf, _GRADIENT_ERROR * self.radius):
+                break
+        model.measure_variations(self.centre)
+        if not model.objective.variation:
+            self.refit()
+            model.calibrate_formulas(self.centre)
+
+    def _is_negligible(self, step: Step[S]) -> bool:
+        if self.model.is_feasible(self.centre):
+            return step.predicted_reduction <= max(
+                _NEGLIGIBLE * self.model.objective.at(self.centre.f) * (1 if self.model.relative_tol > 1e-8 else X_NEG),
+                self.model.error_of_merit(self.centre),
+            )
+        return step.predicted_reduction <= (1e-6 * step.merit if step.is_restoring else 0.0)
+
+    def _cannot_reach(self, f: float, step: Step[S]) -> bool:
+        return not (step.is_held or step.is_restoring) and step.merit - REMAINING * step.predicted_reduction > f
+
+    def _try(self, step: Step[S]) -> tuple[float, bool]:
+        """The ratio, which is minus infinity for a trial that is wild; and whether the black boxes have failed."""
+        model, centre = self.model, self.centre
+        trial, *others = model.evaluate([step.v, *self._for_idle_workers(step)])
+        if trial is None and model.fails_by_chance:
+            (trial,), _ = retried(model, centre, [step.v], SHORTER)
+        for state in filter(None, others):
+            model.learn(state)
+        loss = -step.actual_reduction(trial) if trial else math.inf
+        if trial is None or math.inf > loss > _WILD * max(step.predicted_reduction, model.objective.variation):
+            return -math.inf, trial is None
+        model.learn(trial)
+        if -loss < POOR * step.predicted_reduction:
+            others += [self._corrected(step, trial)]
+        return max(self.accept(step, max([trial, *filter(None, others)], key=step.actual_reduction)), -1.0), False
+
+    def _corrected(self, step: Step[S], trial: S) -> S | None:
+        v = self.model.second_order_correction(self.centre, step, trial)
+        state = None if v is None else self.model.evaluate([v])[0]
+        if state:
+            self.model.learn(state)
+        return state
+
+    def _for_idle_workers(self, step: Step[S]) -> list[np.ndarray]:
+        """Points around the trial, which the next fit will need."""
+        model, centre, idle = self.model, self.centre, self.model.evaluator.width - 1
+        if not idle:
+            return []
+        with one_thread:
+            offsets = [v - centre.v for v in improving_points(model, centre, _IDLE_WORKERS * step.length, 0.0, idle)]
+            points = (model.nearest(step.v + offset, centre) for offset in offsets)
+            return [v for v in points if v is not None]

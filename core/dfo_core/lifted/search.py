@@ -1,0 +1,66 @@
+"""The search of a model with formulas: its starts, and what it reports."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dfo_core.arrays import Vector
+from dfo_core.discrete.settings import Settings
+from dfo_core.evaluation.evaluator import Evaluator
+from dfo_core.lifted.attempt import Attempt, Local
+from dfo_core.lifted.model import LiftedModel
+from dfo_core.lifted.multipliers import multipliers_of
+from dfo_core.lifted.view import LiftedView
+from dfo_core.options import Options
+from dfo_core.restarts import TRIES_FOR_FEASIBILITY, Ending, from_many_starts
+from dfo_core.search.starts import box_around, points_in
+from dfo_core.state import Iterations
+
+_NEAR = 1e-3  # in scales; multipliers from further away are not those of the answer
+
+
+class LiftedSearch:
+    def __init__(self, view: LiftedView, method: str, budget: int, options: Options, is_last: bool) -> None:
+        """`is_last` says that the model will not be searched as one black box, to explore or to look beyond jumps."""
+        self._is_last, self._view, self.method, self._budget, self._options = is_last, view, method, budget, options
+        self._found: list[Local] = []
+
+    def budget(self) -> int:
+        return self._budget
+
+    def steps(self, evaluator: Evaluator) -> Iterations[None]:
+        options, view = self._options, self._view
+        self.model = LiftedModel(view, evaluator, np.random.default_rng(options.seed))
+        restarts = math.inf if options.explore and self._is_last else options.restarts
+        tries = 0 if view.integer.any() else TRIES_FOR_FEASIBILITY
+        return from_many_starts(self._from, view.problem.x0, self._other_starts(), evaluator.ledger, restarts, tries)
+
+    def steps_from_best(self) -> Iterations[None]:
+        ledger = self.model.evaluator.ledger
+        assert ledger.best is not None
+        return from_many_starts(self._from, ledger.best.x, iter(()), ledger, 0, 0)
+
+    def multipliers(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:
+        view = self._view
+        for state, model, _ in reversed(self._found):
+            gaps = (np.abs(state.v - view.point(x)) / model.scales(state))[view.searched]
+            if model.sqp is not None and model.sqp.converged and gaps.max(initial=0.0) < _NEAR:
+                return *multipliers_of(model, state), np.zeros(0)
+        return None
+
+    def _other_starts(self) -> Iterator[Vector]:
+        view, problem = self._view, self._view.problem
+        scales = view.scale.at(view.point(problem.x0))[view.searched]
+        box = box_around(problem.x0, scales, problem.lower, problem.upper, problem.integer)
+        yield from points_in(*box, self._options.sequence, self.model.random)
+
+    def _from(self, x: Vector) -> Iterations[Ending]:
+        view, v = self._view, self._view.point(x)
+        local = yield from Settings(self.model).run(v) if view.is_setting.any() else Attempt(self.model).run(v, None)
+        if local is None:
+            return Ending(None)
+        self._found.append(local)
+        return Ending(local.proof if self._is_last or view.functions.layout.lifted.smooth else None)

@@ -1,0 +1,202 @@
+"""The test of a smooth point: the surrogate problem, built on fresh differences alone, must predict no reduction.
+
+That reduction is zero exactly at a Karush-Kuhn-Tucker point. Unlike the norm of a gradient, it has the units of f and
+does not depend on those of x.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dfo_core.arrays import Mask, Vector
+from dfo_core.differences import SHORTER, principal_axes, retried, take_curvature, take_gradients
+from dfo_core.model import Model, S, Step
+from dfo_core.optimality.certificate import Kind
+from dfo_core.optimality.finding import NOT_FOLLOWED, Cause, Finding
+from dfo_core.optimality.tolerance import proof_of, tolerance_at
+from dfo_core.surrogate.fit import MOST_CURVATURES
+
+REACH = 0.1  # in scales: the neighbourhood that a test with curvature speaks for
+LINEAR_REACH = 0.01  # and one without
+_SAME_CURVATURE = 1e-3  # in scales; within this distance a measured Hessian stays valid
+_ERRORS = 10.0  # of an output: a larger miss of a Taylor series is not noise
+_GRADIENT_ERROR, _CURVATURE_ERROR = 1e-3, 0.03  # the shares of its last term by which such a series may miss
+_RESOLVED = 1e-3  # the least ratio of eigenvalues that differences along the axes resolve
+_RISE, _RISE_IN_ERRORS = 1e-7, 200.0  # of the Lagrangian along a principal axis: of the objective's scale, and at least
+_LONGEST = 30.0  # such an axis, in central steps
+_LOOKS = 3  # each turns the axes only part of the way
+_CROSS_TERMS = 12  # stencils that they may always cost; beyond, half of the run so far, as a long run suggests a valley
+_LAST_DIGITS = 1e-4  # of the tolerance: a larger predicted reduction is worth one more evaluation
+_POOR, _UNDERSTATED = 0.1, 1.5  # ratios of that step that refute the test: if the radius has held it back, and if not
+_ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
+_ISOLATED = "Every point around this one failed, so it could not be tested."
+
+
+def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Finding[S]:
+    """Pays for the black boxes' curvature only if the point cannot pass without it.
+
+    If it `trusts_fits`, their curvature is asked first whether the point is worth that price.
+    """
+    model.measure_variations(point)
+    model.noise.read_digits(point.v)
+    measured_at = model.noise.measured_at
+    if model.noise.is_measured and measured_at is not None and model.distance(measured_at, point) > LINEAR_REACH:
+        model.measure_noise(point)
+    if model.fits.measured_at is not None and not has_curvature(model, point):
+        model.fits.measured_at = None
+    states, failures, is_linear = _fresh_gradients(model, point)
+    if failures:
+        return Finding(point, Cause.EDGE, objection="" if states else _ISOLATED)
+    if model.noise.is_heavy(point.v):
+        return Finding(point, Cause.NOISE)
+
+    if is_linear and not (states and model.noise.is_noisy(point.v)):
+        step = _step_without_curvature(model, point)
+        if _passes(model, point, step) or not states:
+            return _conclusion(model, point, step, is_stuck)
+    if is_linear and not is_stuck and has_curvature(model, point):
+        return _conclusion(model, point, model.step(point, REACH, exact=True), is_stuck)
+    if trusts_fits and _fits_predict_more(model, point, states):
+        return Finding(point, Cause.POOR_FIT)
+
+    cause, step = measure_curvature(model, point, REACH, is_stuck)
+    return Finding(point, cause) if cause else _conclusion(model, point, step, is_stuck)
+
+
+def measure_curvature(model: Model[S], point: S, radius: float, is_stuck: bool = False) -> tuple[Cause, Step[S] | None]:
+    """Set the fits to the point's Taylor series, and solve the surrogate problem on those."""
+    if sum(box.outputs.size * box.inputs.shape[1] ** 2 for box in model.boxes) > MOST_CURVATURES:
+        return Cause.KINK, None
+    length = model.noise.central_step(point.v)
+    axes = model.stencil(point, length)
+    count = len(axes)
+    crossed = count * (count - 1) / 2 <= max(_CROSS_TERMS * (count + 1), model.evaluator.ledger.nfev / 2)
+    is_turned = crossed and model.fits.measured_at is not None
+    states: list[S] = []
+    for _ in range(_LOOKS):
+        rise = max(_RISE * model.objective.at(point.f), _RISE_IN_ERRORS * model.error_of_merit(point))
+        points = principal_axes(model, point, axes, rise, min(_LONGEST * length, REACH)) if is_turned else axes
+        states = take_curvature(model, point, points, crossed)
+        if not states:
+            return Cause.EDGE, None
+        step = model.step(point, radius, exact=True)
+        is_close = step is not None and (_passes(model, point, step) or step.length < length or is_stuck)
+        if not (crossed and is_close) or _is_resolved(model, point, points, is_turned):
+            break
+        is_turned = True
+    is_decided = not is_stuck and not _passes(model, point, step) and model.noise.is_noisy(point.v)
+    return Cause.NONE if is_decided or _is_quadratic(model, point, states, crossed) else Cause.KINK, step
+
+
+def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool) -> Finding[S]:
+    """A step that passes is tried all the same. It supplies the last digits, and tests the model behind it."""
+    tolerance, is_noisy = tolerance_at(model, point), model.noise.is_noisy(point.v)
+    if is_stuck:  # what no step can realise is an error of the differences, if it is not much larger than the others
+        tolerance = max(
+            min(_ACCEPTABLE * tolerance, model.least_progress(point)), _ERRORS**2 * model.error_of_merit(point)
+        )
+    if step is not None and step.predicted_reduction > tolerance:
+        return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
+    if step is None or not step.is_solved:
+        return Finding(point, Cause.KINK)
+    is_clear = step.predicted_reduction > max(_LAST_DIGITS * tolerance, _ERRORS * model.error_of_merit(point))
+    trial = model.evaluate([step.v])[0] if is_clear and step.length else None
+    if trial is not None and not is_stuck:
+        ratio = step.actual_reduction(trial) / step.predicted_reduction
+        if ratio > (_POOR if step.is_held else _UNDERSTATED):
+            return Finding(trial, Cause.POOR_FIT)
+    kind: Kind = "noise" if is_noisy else "kkt"
+    return Finding(point, proof=proof_of(model, point, kind, step.predicted_reduction, tolerance))
+
+
+def _passes(model: Model[S], point: S, step: Step[S] | None) -> bool:
+    return step is not None and step.predicted_reduction <= tolerance_at(model, point)
+
+
+def has_curvature(model: Model[S], point: S) -> bool:
+    """Under noise, forward differences are too poor to go with it."""
+    measured_at = model.fits.measured_at
+    return (
+        measured_at is not None
+        and model.distance(measured_at, point) <= _SAME_CURVATURE
+        and (not model.noise.is_noisy(point.v) or bool((measured_at == point.v).all()))
+    )
+
+
+def _step_without_curvature(model: Model[S], point: S) -> Step[S] | None:
+    """It predicts at least what any convex curvature of the black boxes would leave."""
+    with model.fits.unchanged():
+        for fit in model.fits.each:
+            fit.hessians = None
+        return model.step(point, LINEAR_REACH, exact=True)
+
+
+def _fits_predict_more(model: Model[S], point: S, states: list[S]) -> bool:
+    for state in states:
+        model.learn(state)
+    model.refit(point, model.noise.forward_step(point.v))
+    return not _passes(model, point, model.step(point, REACH, exact=True))
+
+
+def _fresh_gradients(model: Model[S], point: S) -> tuple[list[S], int, bool]:
+    """As `take_gradients`, and whether a point in another direction bears them out. A miss may reveal noise."""
+    for has_measured in (False, True):
+        length = model.noise.forward_step(point.v)
+        states, failures = take_gradients(model, point, length)
+        if failures or not states:
+            return states, failures, True
+        with model.fits.unchanged():
+            for fit in model.fits.each:
+                fit.hessians = None
+            misses = _misses(model, point, model.towards(point, length * model.random_direction(point, length)))
+        count, variations = len(states), model.noise.variations
+        allowed = _ERRORS * math.sqrt(count) * model.noise.errors(point.v)
+        is_linear = bool((misses <= allowed + length * (_GRADIENT_ERROR + count * length) * variations).all())
+        may_be_noisy = not is_linear or _stands_still(model, point, states).any()
+        if has_measured or not may_be_noisy or not model.measure_noise(point):
+            break
+    return states, failures, is_linear
+
+
+def _stands_still(model: Model[S], point: S, states: list[S]) -> Mask:
+    """The outputs that vary further off, but not at all within the stencil, as rounded ones do."""
+    return (model.noise.variations > 0) & (np.array([state.v for state in states]) == point.v).all(axis=0)
+
+
+def _is_quadratic(model: Model[S], point: S, states: list[S], crossed: bool) -> bool:
+    """Whether the Taylor series holds at a second step length, in a direction that it was not built on."""
+    count = len(model.stencil(point, model.noise.central_step(point.v)))
+    offsets = np.array([state.v for state in states[: 2 * count]]) - point.v
+    weights = model.random.uniform(0.2, 0.5, count)
+    sides = np.arange(count) + count * model.random.integers(2, size=count)
+    adjoints = np.abs(model.sensitivities().adjoints)
+    with model.fits.unchanged():
+        for fit in model.fits.each:
+            fit.hessians = None
+        rises = sum(np.abs(model.fits.misses(state.v)) for state in states[:count])
+    misses = _misses(model, point, model.nearest(point.v + weights @ offsets[sides], point))
+    allowed = (
+        _ERRORS * math.sqrt(count) * model.noise.errors(point.v) + (_CURVATURE_ERROR if crossed else count) * rises
+    )
+    return bool(adjoints @ (misses - allowed) <= tolerance_at(model, point))
+
+
+def _is_resolved(model: Model[S], point: S, points: list[Vector], is_turned: bool) -> bool:
+    """Whether the least curvature stands clear of the errors of the differences, as far as other axes could help."""
+    hessian = model.lagrangian_hessian()
+    if hessian is None:
+        return True
+    steps = (np.array(points) - point.v)[:, model.inputs]
+    rises = np.abs(np.linalg.eigvalsh(steps @ hessian @ steps.T))
+    if is_turned:  # the axes were the right ones if they leave little to turn
+        diagonal = np.abs(np.vecdot(steps @ hessian, steps))
+        return bool(rises.min() + _ERRORS * model.error_of_merit(point) >= 0.1 * diagonal.min())
+    return bool(rises.min() >= max(_RESOLVED * rises.max(), _ERRORS**2 * model.error_of_merit(point)))
+
+
+def _misses(model: Model[S], point: S, v: Vector | None) -> Vector:
+    """Of the fits, at a new point. One that fails shows nothing."""
+    (state,), _ = ([None], None) if v is None else retried(model, point, [v], SHORTER)
+    return np.zeros(len(point.v)) if state is None else np.abs(model.fits.misses(state.v))

@@ -1,0 +1,32 @@
+"""How small a predicted reduction must be."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfo_core.model import Model, S
+from dfo_core.optimality.certificate import Certificate, Kind, Proof
+
+_SHARE = 1e-6  # of the objective's variation
+_FINEST = 1e-6  # of the same: a smaller |f| counts as zero
+_NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
+_ERRORS = 4.0  # of the merit: a smaller reduction cannot be told from noise or rounding
+
+
+def tolerance_at(model: Model[S], point: S) -> float:
+    """A share of how much f varies. A small |f| can tighten it, since a sum of squares is wanted to its own digits."""
+    variation = model.objective.variation
+    wanted = min(max(model.relative_tol * abs(point.f), _FINEST * model.relative_tol * variation), _SHARE * variation)
+    return max(wanted, _NEGLIGIBLE * _price_of_feasibility(model), _ERRORS * model.error_of_merit(point))
+
+
+def proof_of(model: Model[S], point: S, kind: Kind, measure: float, tolerance: float) -> Proof:
+    """A point close by may also be lower by what the feasibility tolerance is worth."""
+    reduction = max(model.least_progress(point), 0.0 if kind == "poll" else tolerance)
+    return Proof(
+        Certificate(kind, max(measure, 0.0), tolerance), point.f, 2 * (reduction + _price_of_feasibility(model))
+    )
+
+
+def _price_of_feasibility(model: Model[S]) -> float:
+    return float(np.abs(model.sensitivities().multipliers).sum()) * model.feasibility_tol

@@ -1,0 +1,60 @@
+"""Newton's method on measured curvature. It is dear, but it follows a valley that is too narrow for fits.
+
+A straight step leaves a curved valley and rises, and the next one comes back far lower. So a few steps may go uphill,
+as in the watchdog technique (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
+"""
+
+from __future__ import annotations
+
+import math
+
+from dfo_core.descent import GOOD, next_radius
+from dfo_core.model import Model, S, Step
+from dfo_core.optimality.kkt import REACH, has_curvature, measure_curvature
+from dfo_core.optimality.tolerance import tolerance_at
+from dfo_core.state import Iterate, Iterations
+
+_LEAST_RADIUS, _MOST_RADIUS = 1e-4, 1.0  # in scales; a quadratic that fails within the least is no model of f
+_RISES = 3  # steps that may go uphill before one has to pay for them
+_EXACT = 0.1  # a ratio so near to one shows that the curvature has not changed
+_ENOUGH = 0.01  # of the first step's predicted reduction
+
+
+def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
+    """From a point whose curvature the fits hold. Returns where it has ended, and whether that is worth a test."""
+    radius = REACH
+    while radius > _LEAST_RADIUS:
+        step = model.step(centre, radius, exact=True)
+        if step is None:
+            break
+        if model.is_feasible(centre) and step.predicted_reduction <= tolerance_at(model, centre):
+            return centre, not step.is_held or radius >= REACH
+        with model.fits.unchanged():
+            reached = _watched(model, step, radius)
+        radius = min(next_radius(radius, step.length, -math.inf if reached is None else 2 * GOOD, False), _MOST_RADIUS)
+        if reached is not None:
+            centre, is_exact = (
+                reached,
+                abs(step.actual_reduction(reached) - step.predicted_reduction) < _EXACT * step.predicted_reduction,
+            )
+            if is_exact and model.is_feasible(centre) and has_curvature(model, centre):
+                return centre, True
+            if measure_curvature(model, centre, radius)[0]:
+                break
+        yield Iterate(centre, step.length)
+    return centre, False
+
+
+def _watched(model: Model[S], first: Step[S], radius: float) -> S | None:
+    """The first point on a path of Newton steps that is clearly better than its start."""
+    step: Step[S] | None = first
+    best = -math.inf
+    for rises_left in reversed(range(_RISES + 1)):
+        trial = None if step is None else model.evaluate([step.v])[0]
+        reduction = -math.inf if trial is None else first.actual_reduction(trial)
+        if reduction > _ENOUGH * max(first.predicted_reduction, 0.0):
+            return trial
+        if trial is None or reduction <= best or not rises_left or not first.length:
+            break
+        best, (_, step) = reduction, measure_curvature(model, trial, radius)
+    return None

@@ -1,0 +1,105 @@
+"""Which search answers which cause, for any model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Generic
+
+from dfo_core.calibration import calibrate
+from dfo_core.descent import FIRST_RADIUS, NEAR_RADIUS, Descent
+from dfo_core.model import Model, S
+from dfo_core.optimality.finding import Cause, Finding
+from dfo_core.optimality.kkt import REACH
+from dfo_core.specialists.newton import newton
+from dfo_core.state import Iterations
+
+_RESUMPTIONS = 2  # of the descent on fresh gradients; more of them show a valley, which needs measured curvature
+_NOWHERE = 0.02  # in scales; a first descent that fails so near its start suggests that the scales are too long
+_IDLE_ROUNDS = 4  # tests in a row without progress; the last digits take two or three
+
+
+class Searches(Generic[S]):
+    """It serves one run of the loop."""
+
+    def __init__(self, model: Model[S]) -> None:
+        self.model = model
+        self._have_fits_held, self._resumptions, self._idle_rounds = False, 0, 0
+        self._has_newton_failed = False
+        self._tested: S | None = None
+
+    @property
+    def trusts_fits(self) -> bool:
+        return self._have_fits_held and self._resumptions < _RESUMPTIONS
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether steps on measured curvature have failed to realise what they predicted."""
+        return self._idle_rounds >= _IDLE_ROUNDS
+
+    def descend(
+        self, start: S, radius: float, resolution: float | None = None, rival: float | None = None
+    ) -> Iterations[S]:
+        """Returns the point that is to be tested. The arguments are those of `Descent`."""
+        model, step, is_first = self.model, self.model.first_stencil * radius, not self.model.scale.is_calibrated
+        if is_first:
+            with model.evaluator.ledger.asking("trust region"):
+                calibrate(model, start, step)
+        descent = Descent(model, start, radius, resolution)
+        cause = yield from self._on_fits(descent, rival)
+        if is_first and cause and model.distance(descent.centre.v, start) < _NOWHERE:
+            with model.evaluator.ledger.asking("trust region"):
+                has_shrunk = calibrate(model, start, step, is_suspect=True)
+            if has_shrunk:
+                descent = Descent(model, descent.centre, radius)
+                cause = yield from self._on_fits(descent, rival)
+        return (yield from self._beyond_fits(descent, cause))
+
+    def by_cause(self, finding: Finding[S]) -> Iterations[S | None]:
+        """The next point to test, or None if no search has found anything new."""
+        model, point, was_stuck = self.model, finding.point, self.is_stuck
+        has_progressed = self._tested is None or model.is_progress(point, self._tested)
+        self._idle_rounds = 0 if has_progressed else self._idle_rounds + 1
+        self._tested = point if has_progressed else self._tested
+        if finding.cause is Cause.SCALE:
+            model.objective.forget()
+            return (yield from self.descend(point, FIRST_RADIUS))
+        if finding.cause is Cause.POOR_FIT:
+            self._resumptions += 1
+            return (yield from self.descend(point, REACH, model.noise.forward_step(point.v)))
+        if finding.cause is Cause.VALLEY and (has_progressed or not was_stuck):
+            return (yield from self._down_the_valley(point))
+        for search in self._further_searches(finding):
+            reached = yield from search
+            if model.is_progress(reached, point):
+                return reached
+        return None
+
+    def poll(self, finding: Finding[S]) -> Iterations[Finding[S]]:
+        """A paper's search needs the model as one black box."""
+        yield from ()
+        return Finding(finding.point, finding.cause, objection=finding.objection)
+
+    def _on_fits(self, descent: Descent[S], rival: float | None) -> Iterations[Cause]:
+        return self.model.running("trust region", descent.run(rival))
+
+    def _beyond_fits(self, descent: Descent[S], cause: Cause) -> Iterations[S]:
+        self._have_fits_held = True
+        yield from ()
+        return descent.centre
+
+    def _further_searches(self, finding: Finding[S]) -> Iterator[Iterations[S]]:
+        """They run in turn, until one finds progress."""
+        if finding.lead is not None:
+            yield self.descend(finding.lead, FIRST_RADIUS if finding.proof else NEAR_RADIUS)
+
+    def _down_the_valley(self, point: S) -> Iterations[S]:
+        """Newton's method fails where noise has gone unnoticed, or a kink lies just beyond its differences."""
+        model, self._have_fits_held = self.model, False
+        reached, has_converged = yield from model.running("Newton", newton(model, point))
+        self._has_newton_failed = not has_converged
+        if has_converged:
+            return reached
+        with model.evaluator.ledger.asking("optimality test"):
+            if not model.measure_noise(reached):
+                self._idle_rounds = _IDLE_ROUNDS
+        return (yield from self.descend(reached, NEAR_RADIUS))

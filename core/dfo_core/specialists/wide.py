@@ -1,0 +1,49 @@
+"""Searches that need no model, only the order of their points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfo_core.one_box import OneBox
+from dfo_core.reduction.oracle import Point
+from dfo_core.search.starts import spread_starts
+from dfo_core.specialists.population import Population
+from dfo_core.state import Iterate, Iterations
+
+_CLEARLY = 1e-2  # of the objective's scale; the penalty is not exact at a distance, so less proves nothing there
+_SPREAD, _RESOLUTION = 0.1, 1e-3  # of a population, in scales; a descent finishes for less
+_POPULATION_STENCILS = 30  # that it may spend without progress
+_SCATTERED_STENCILS = 40  # of points over the whole box
+
+
+def lowest_afar(model: OneBox, centre: Point) -> Point | None:
+    """Of the steps of one scale along each axis, one whose merit is clearly lower: it lies in another basin."""
+    steps = np.diag(model.scales(centre))[model.movable]
+    points = filter(None, model.evaluate([model.towards(centre, sign * step) for step in steps for sign in (1, -1)]))
+    lowest = max(points, key=lambda point: model.merit.reduction(point, centre), default=centre)
+    return lowest if model.merit.reduction(lowest, centre) > _CLEARLY * model.objective.at(centre.f) else None
+
+
+def evolved(model: OneBox) -> Iterations[Point]:
+    """The best point after a population has searched around it."""
+    oracle, mark = model.oracle, model.oracle.best()
+    population, marked_at = Population(oracle, mark.z, _SPREAD * model.scales(mark), model.random), oracle.nfev
+    for iterate in population.run(_RESOLUTION):
+        yield iterate
+        if model.is_progress(oracle.best(), mark):
+            mark, marked_at = oracle.best(), oracle.nfev
+        if oracle.nfev - marked_at > _POPULATION_STENCILS * max(oracle.space.n + 1, oracle.width):
+            break
+    return oracle.best()
+
+
+def scattered(model: OneBox) -> Iterations[Point]:
+    """A violation that no step changes gives no direction. So look further and further off, in all of them."""
+    oracle, best, space = model.oracle, model.oracle.best(), model.oracle.space
+    goals = spread_starts(space, model.options.sequence, model.random)
+    for share in np.minimum(np.linspace(0.1, 3.0, _SCATTERED_STENCILS), 1.0):  # most rounds span the whole box
+        oracle.many([space.project(best.z + share * (next(goals) - best.z)) for _ in range(space.n + 1)])
+        yield Iterate(oracle.best(), share)
+        if model.is_progress(oracle.best(), best):
+            break
+    return oracle.best()
