@@ -61,18 +61,17 @@ def test_and_so_is_that_of_an_opaque_function(start):
     ("form", "last_place"), [("%.6g", [1e-3, 1e-8]), ("%.4f", [1e-4, 1e-4]), ("%.17g", [0, 0]), ("%.2g", [0, 0])]
 )
 def test_the_digits_are_read_off_the_values(form, last_place):
-    digits, earlier = Digits(1), (np.zeros((2, 1)), np.zeros((2, 1)))
+    digits = Digits(1)
     for inputs in np.random.default_rng(0).uniform(1, 9, (6, 2, 1)) * [[100], [1e-3]]:
         values = np.array([[float(form % value)] for value in inputs.ravel()])
-        digits.learn(inputs, values, earlier)
-        earlier = inputs, values
+        digits.learn(inputs, values)
     assert digits.last_place(values).ravel() == pytest.approx(last_place)
 
 
 def test_round_inputs_are_no_evidence_of_rounding():
     digits = Digits(1)
     for x in (2.02, 2.04, 1.98, 3.0):
-        digits.learn(np.array([[x]]), np.array([[round(x * x, 4)]]), (np.zeros((1, 1)), np.zeros((1, 1))))
+        digits.learn(np.array([[x]]), np.array([[round(x * x, 4)]]))
     assert not digits.last_place(np.array([[4.0804]])).any()
 
 

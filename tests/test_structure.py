@@ -97,7 +97,7 @@ def test_a_reduced_problem_has_the_objective_and_feasibility_of_the_original(rea
 @pytest.fixture
 def opaque(monkeypatch):
     """The stage that takes over where fits do not help."""
-    monkeypatch.setattr(Stages, "_composite", lambda stages: None)
+    monkeypatch.setattr(Stages, "_lifted", lambda stages: None)
 
 
 def log_of(m, method="dfo", **options):

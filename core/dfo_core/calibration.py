@@ -15,6 +15,7 @@ X_CHECK = True
 _SHORT = 1e-4  # of the stencil's step: the step that shows whether the outputs change in proportion
 _OUT_OF_PROPORTION = 20.0
 _CURVATURE_STEP = 1e-4  # in scales; narrow enough to tell a scale that is too long by this factor
+_LEVEL = 1e-5
 _STALE = 30.0  # differences are taken again once a scale has changed by this factor
 
 
@@ -26,6 +27,7 @@ def calibrate(model: Model[S], centre: S, step: float, is_suspect: bool = False)
     """
     x = centre.v[: len(model.lower)]
     model.scale = model.scale.with_values_of(x, np.isin(np.arange(len(x)), model.inputs) & model.is_computed)
+    model.scale = replace(model.scale, balance=1.0)
     before = model.scales(centre)
     if model.movable.any():
         _Calibration(model, centre, step).run(is_suspect)
@@ -46,8 +48,10 @@ class _Calibration:
         if is_suspect or (X_CHECK and not self._is_in_proportion()):
             if model.measure_noise(centre) and not is_suspect and self._is_in_proportion():
                 return
-            self._is_curved = True
+            self._is_curved, wide = True, self._stencil
             self._sample(model.scales(centre))
+            if self._has_curvature and all(map(self._is_in_a_bowl, wide)):
+                return
         model.scale = calibrated(self._guess, self._x, self._effects_at)
 
     def _sample(self, scales: Vector) -> None:
@@ -62,14 +66,13 @@ class _Calibration:
         )
         if not self._has_curvature:
             for _ in range(model.depth):  # one box may receive another's outputs, whose gradients come first
-                take_gradients(model, centre, self._step)
+                self._stencil = take_gradients(model, centre, self._step)[0]
         model.measure_variations(centre)
 
     def _is_in_proportion(self) -> bool:
         """Whether a far shorter step changes the outputs about as the stencil says: neither saturated nor wild."""
-        model, centre, length = self._model, self._centre, _SHORT * self._step
-        signs = model.inward_signs(centre, self._step, np.ones(len(self._x)))  # those of the stencil
-        v = model.towards(centre, length * signs * model.scales(centre) * model.movable)
+        model, centre = self._model, self._centre
+        v = model.nearest(centre.v + _SHORT * sum(state.v - centre.v for state in self._stencil), centre)
         state = None if v is None else retried(model, centre, [v], SHORTER)[0][0]
         if state is None:
             return False
@@ -82,6 +85,14 @@ class _Calibration:
             if (is_wild | (found > _OUT_OF_PROPORTION * (most + error))).any():
                 return False
         return True
+
+    def _is_in_a_bowl(self, state: S) -> bool:
+        """Whether curvature alone explains the outputs there. Then the start is an optimum, and the guess fits it."""
+        model, changes = self._model, state.v - self._centre.v
+        linear = np.zeros(len(changes))
+        for fit in model.fits.each:
+            linear[fit.box.outputs] = (fit.gradients @ changes[fit.box.inputs][..., None])[..., 0]
+        return bool((np.abs(model.fits.misses(state.v)) + np.abs(linear) / _LEVEL <= 0.5 * np.abs(changes)).all())
 
     def _effects_at(self, scales: Vector) -> Effects:
         if np.abs(np.log(scales / self._sampled_at)).max() > np.log(_STALE):

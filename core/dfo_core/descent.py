@@ -16,11 +16,12 @@ from dfo_core.differences import SHORTER, retried
 from dfo_core.geometry import improving_points
 from dfo_core.model import Model, S, Step
 from dfo_core.optimality.finding import Cause
+from dfo_core.optimality.tolerance import wanted_at
 from dfo_core.state import Iterate, Iterations
 from dfo_core.watch import Watch
 
 X_RAD = X_MOVE = X_FILL = X_HALF = X_SMALL = X_RES = True
-X_NEG = 0.01
+X_NEG, X_FR = 0.03, 0.02
 FIRST_RADIUS = 0.4  # in scales: wide, so that noise and small dips are stepped over
 NEAR_RADIUS = 0.02  # for a descent that only has to finish what another search has found
 POOR, GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction; Powell's usual values
@@ -62,13 +63,15 @@ class Descent(Generic[S]):
             self._begin()
         while setbacks <= _MOST_SETBACKS and self.radius > max(model.step_tol, _COLLAPSE * recent_radius):
             self.refit()
+            model.balance_scales(self.centre)
             step = model.step(self.centre, self.radius)
             if step is None or self.watch.has_stalled(self.centre, patience):
                 break
             if rival is not None and self._cannot_reach(rival, step):
                 return Cause.NONE
             if self._is_negligible(step):
-                if X_FILL and self.improve_geometry(self.radius, step=step):
+                paid = model.evaluator.ledger.nfev
+                if X_FILL and self.radius > X_FR and self.improve_geometry(self.radius, step=step) and model.evaluator.ledger.nfev > paid:
                     continue
                 if X_HALF and step.predicted_reduction <= 0 and step.length > 1e-3 * model.step_tol:
                     self.radius /= 2
@@ -133,10 +136,8 @@ class Descent(Generic[S]):
 
     def _is_negligible(self, step: Step[S]) -> bool:
         if self.model.is_feasible(self.centre):
-            return step.predicted_reduction <= max(
-                _NEGLIGIBLE * self.model.objective.at(self.centre.f) * (1 if self.model.relative_tol > 1e-8 else X_NEG),
-                self.model.error_of_merit(self.centre),
-            )
+            least = max(X_NEG * wanted_at(self.model, self.centre), self.model.error_of_merit(self.centre))
+            return step.predicted_reduction <= least
         return step.predicted_reduction <= (1e-6 * step.merit if step.is_restoring else 0.0)
 
     def _cannot_reach(self, f: float, step: Step[S]) -> bool:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -21,6 +21,8 @@ from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
 from dfo_core.state import Iterate, Iterations, Ports, State, T
 from dfo_core.surrogate.fit import Fits
 
+X_BAL, X_UP, X_MEM, X_DOWN, X_OUT = (True, False), (1.0, 30.0), 0.9, 0.03, (1, 1)
+X_KINK = 0.01
 S = TypeVar("S", bound=State)
 _STEP_TOL = 1e-6  # in scales; forward differences place a smooth minimum little better
 HELD = 0.8  # of the radius: a longer step is held back by it
@@ -61,6 +63,7 @@ class Model(ABC, Generic[S]):
     first_stencil: float  # in first radii: how far from the centre the first samples of a descent lie
     depth: int  # the longest chain of black boxes that feed each other
     is_opaque: bool  # the formulas are trivial, so every specialist applies
+    has_kinks = False  # f then changes in proportion to the step, however near the optimum is
     fails_by_chance = True  # a failed point may say nothing of its neighbours
     lower: Vector  # the bounds of the leading entries of `v`, which are those that have a scale
     upper: Vector
@@ -72,6 +75,7 @@ class Model(ABC, Generic[S]):
     def __init__(self, evaluator: Evaluator, boxes: Sequence[Ports], size: int, random: np.random.Generator) -> None:
         self.evaluator, self.options, self.random = evaluator, evaluator.options, random
         self.boxes, self.fits, self.objective = boxes, Fits(boxes), ObjectiveScale()
+        self._responses = [np.zeros(box.inputs.shape[1]) for box in boxes]
         self.noise = Noise(boxes, size, self.options.noise)
         self.inputs, self.outputs = (_all(getattr(box, side) for box in boxes) for side in ("inputs", "outputs"))
         self.step_tol, self.feasibility_tol = self.options.step_tol or _STEP_TOL, self.options.feasibility_tol
@@ -121,6 +125,29 @@ class Model(ABC, Generic[S]):
     def calibrate_formulas(self, centre: S) -> None:
         """Once the fits have gradients: set the scales of the objective, and of variables that no black box receives."""
 
+    @abstractmethod
+    def change_per_scale(self, centre: S) -> float:
+        """Of the objective, by its gradient and by the curvature of the latest step's Lagrangian."""
+
+    def balance_scales(self, centre: S) -> None:
+        """By the columns of the boxes' Jacobians, as Moré (1978) scales a least-squares problem."""
+        if not (X_BAL[self.is_opaque] and len(self.inputs)):
+            return
+        scales = replace(self.scale, balance=1.0).at(centre.v[: len(self.lower)])
+        balance, most = np.full(len(scales), np.inf), X_UP[self.noise.is_noisy(centre.v)]
+        for fit, remembered in zip(self.fits.each, self._responses, strict=True):
+            if remembered.size and fit.gradients.shape[1] >= X_OUT[self.is_opaque]:
+                changes = np.abs(fit.gradients) * scales[fit.box.inputs][:, None]
+                shares = changes / (changes.max(axis=2, keepdims=True) + 1e-300)  # outputs have units of their own
+                responses = np.linalg.norm(shares, axis=1).mean(axis=0)
+                np.maximum(X_MEM * remembered, responses / (responses.max() + 1e-300), out=remembered)
+                if remembered.any():
+                    usual = np.quantile(remembered[remembered > 0], 0.5, method="lower")
+                    wanted = usual / np.where(remembered > 0, remembered, usual)
+                    balance[fit.box.inputs] = np.minimum(balance[fit.box.inputs], wanted)
+        balance = np.where(self.scale.is_fixed | np.isinf(balance), 1.0, np.clip(balance, X_DOWN, most))
+        self.scale = replace(self.scale, balance=balance)
+
     def second_order_correction(self, centre: S, step: Step[S], trial: S) -> Vector | None:
         """A point that may save a step whose trial has broken the constraints."""
         return None
@@ -151,8 +178,20 @@ class Model(ABC, Generic[S]):
             errors[fit.box.outputs] += EPSILON * (np.abs(fit.gradients) @ inputs[fit.box.inputs, None])[..., 0]
         return max(float(np.linalg.norm(self.sensitivities().adjoints * errors)), EPSILON * abs(state.f))
 
+    def taylor_terms(self, centre: S) -> tuple[Vector, Vector]:
+        """The sizes of the linear and quadratic terms that a step of one scale in each input adds to the Lagrangian."""
+        scales, adjoints = self.scales(centre), np.abs(self.sensitivities().adjoints)
+        linear, quadratic = np.zeros((2, len(scales)))
+        for fit in self.fits.each:
+            inputs, weights = fit.box.inputs, adjoints[fit.box.outputs][:, None]
+            np.add.at(linear, inputs, (weights @ np.abs(fit.gradients))[:, 0])
+            if fit.hessians is not None:
+                np.add.at(quadratic, inputs, (weights @ np.abs(fit.hessians.diagonal(axis1=2, axis2=3)))[:, 0])
+        return linear * scales, 0.5 * quadratic * scales**2
+
     def least_progress(self, state: S) -> float:
-        return max(PROGRESS * self.objective.at(state.f), _NOISE_MARGIN * self.error_of_merit(state))
+        unresolved = X_KINK * self.step_tol * self.objective.variation if self.has_kinks else 0.0
+        return max(PROGRESS * self.objective.at(state.f), unresolved, _NOISE_MARGIN * self.error_of_merit(state))
 
     def is_progress(self, new: S, old: S) -> bool:
         """A reduction that comes from noise, from rounding or from using up the feasibility tolerance is none."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from dfo_core.arrays import Indices, Mask, Vector
 
-X_FORMAL, X_W = 1e3, 0.0
+X_LIM = 10.0
 EPSILON = float(np.finfo(float).eps)
 FORMAL_WIDTH = 1e6  # bounds that are further apart only stand for "none"
 PUSH = 0.01  # in scales: how far inside its bounds a start is put that must be moved, since models often fail on them
@@ -23,10 +23,12 @@ _FLOOR = 1.0  # the scale follows |x| down to this share of the start: variables
 _KEPT = 0.1
 _RESOLVED = 1e-8  # of |x|; a shorter scale would leave differences no digits
 _MOST_NARROWING = 1e-4  # at a time; a value that is smaller still may be an error of the search
+_WIDENING = 1e3
 _INTEGER_SCALES = 8.0, 100.0  # so that a step of one is a modest step
 _TOO_CURVED, _CURVED = 100.0, 2.0  # curvature terms, in variations: one that shrinks a scale, and where that ends
 _FAINT, _CLEAR = 1e-3, 0.1  # effects, in variations: one that enlarges a scale, and what it is raised to
 _SIGNIFICANT = 1e-4  # of an output's value: the least that counts as its variation, since rounding grows with it
+_FELT = 1e-2
 _STATIONARY = 1e-9  # of its curvature term; a function with a smaller variation says nothing of scales
 _MOST_SHRINKING = 1e-7  # of a guess
 _CALIBRATIONS = 16  # each halves the logarithm of a scale's error
@@ -37,7 +39,6 @@ _VANISHED = 1e-7  # of the variation; a smaller |f| has no digits of its own lef
 def first_guess(start: Vector, lower: Vector, upper: Vector) -> Vector:
     """|x|, within the range of the bounds."""
     start, widths = np.abs(np.clip(start, lower, upper)), upper - lower
-    start = np.maximum(start, np.where(widths < X_FORMAL * start, X_W * np.minimum(widths, 1e300), 0.0))
     return np.where((start > 0) & (widths > 0), np.minimum(start, widths), guess_at_zero(widths))
 
 
@@ -49,7 +50,7 @@ def guess_at_zero(widths: Vector) -> Vector:
 
 @dataclass(frozen=True)
 class Scale:
-    """Of all variables: max(floor, factor · |x|), and at most the width between the bounds."""
+    """Of all variables: max(floor, factor · |x|) · balance, and at most the width between the bounds."""
 
     floors: Vector
     factors: Vector
@@ -57,12 +58,13 @@ class Scale:
     is_fixed: Mask  # by the user, or because the variable is an integer
     at_zero: Vector  # the second guess, for a start that is only what an earlier solve has left of zero
     is_calibrated: bool = False
+    balance: Vector | float = 1.0
 
     @classmethod
-    def guessed(cls, start: Vector, lower: Vector, upper: Vector, given: Vector, integer: Mask) -> Scale:
+    def guessed(cls, start: Vector, lower: Vector, upper: Vector, given: Vector, integer: Mask, floor=None) -> Scale:
         """`given` is NaN where the user has left the scale to us."""
         widths, guess, is_given = upper - lower, first_guess(start, lower, upper), ~np.isnan(given)
-        floors = np.where(is_given, given, np.where(start == 0, guess, _FLOOR * guess))
+        floors = np.where(is_given, given, np.where(start == 0, guess, (_FLOOR if floor is None else floor) * guess))
         factors = np.where(is_given, _RESOLVED, 1.0)
         has_range = integer & np.isfinite(widths)
         floors = np.where(integer, np.clip(np.where(has_range, _SHARE_OF_WIDTH * widths, 0), *_INTEGER_SCALES), floors)
@@ -80,7 +82,7 @@ class Scale:
         return replace(self, floors=np.where(chosen & (x != 0), _FLOOR * np.abs(x), self.floors))
 
     def at(self, x: Vector) -> Vector:
-        return np.minimum(np.maximum(self.floors, self.factors * np.abs(x)), self.widths)
+        return np.minimum(np.maximum(self.floors, self.factors * np.abs(x)) * self.balance, self.widths)
 
     def corrected(self, x: Vector, scales: Vector) -> Scale:
         """With these scales at `x`. One that is below |x| stays that far below: its zero is not the model's."""
@@ -100,6 +102,11 @@ class Scale:
         """Lets the scales of the chosen variables follow their values further down."""
         floors = np.maximum(self.factors * np.abs(x), np.maximum(_MOST_NARROWING * self.floors, EPSILON * self.at_zero))
         return replace(self, floors=np.where(chosen & ~self.is_fixed, np.minimum(floors, self.floors), self.floors))
+
+    def widened(self, x: Vector, chosen: Mask) -> Scale:
+        """For variables whose tiny start may be what an earlier solve has left of zero."""
+        floors = np.maximum(np.minimum(_WIDENING * self.at(x), self.at_zero), self.floors)
+        return replace(self, floors=np.where(chosen & ~self.is_fixed, floors, self.floors))
 
     def divided_by(self, divisors: Vector, chosen: Indices) -> Scale:
         """For the chosen variables, each over its divisor."""
@@ -123,10 +130,10 @@ class Effects(NamedTuple):
         largest, curvatures, effects = np.zeros(count), np.zeros(count), np.zeros(variables)
         np.maximum.at(largest, linear[1], terms)
         np.maximum.at(curvatures, quadratic[1], np.abs(quadratic[0]))
-        np.maximum.at(effects, linear[2], terms / (np.maximum(largest, least) + 1e-300)[linear[1]])
+        np.maximum.at(effects, linear[2], terms / (np.maximum(largest, _FELT * np.abs(values)) + 1e-300)[linear[1]])
         terms = np.where(terms > 0, np.maximum(terms, _FAINT * largest[linear[1]]), 0.0)
         typical = np.maximum(_geometric_means(terms, linear[1], count), least)
-        shares = np.abs(quadratic[0]) / np.where(typical > _STATIONARY * curvatures, typical, np.inf)[quadratic[1]]
+        shares = np.abs(quadratic[0]) / np.where(largest > _STATIONARY * curvatures, typical, np.inf)[quadratic[1]]
         return cls(effects, _geometric_means(shares * (shares > _FAINT), quadratic[2], variables))
 
 
@@ -189,6 +196,11 @@ class ObjectiveScale:
             self._marks = [*self._marks[-1:], (x, f)]
         if len(self._marks) > 1:
             self.variation = max(abs(f - earlier) for _, earlier in self._marks) or self.variation
+
+    def limit(self, x: Vector, f: float, change_per_scale: float) -> None:
+        """By a Taylor series, since one step may have led from a wall straight down to `x`."""
+        if self.variation > X_LIM * change_per_scale > 0:
+            self.variation, self._marks = X_LIM * change_per_scale, [(x, f)]
 
     def at(self, f: float) -> float:
         """A small |f| can only tighten a tolerance: a sum of squares near zero is wanted to its own digits."""

@@ -10,6 +10,7 @@ from dfo_core import Problem, solve
 from dfo_core.methods import merit_ds
 from dfo_core.methods.table import METHODS, Feature
 from dfo_core.search.dense import DenseDirections
+from dfo_core.opaque import OpaqueSearch
 from support import Recorded, at_most
 
 
@@ -158,10 +159,8 @@ def test_the_number_of_poll_directions(directions):
 @pytest.mark.parametrize("method", [name for name, method in METHODS.items() if Feature.CONSTRAINTS in method.takes])
 @pytest.mark.parametrize("as_published", [True, False])
 def test_no_accepted_point_breaks_an_unrelaxable_constraint(method, as_published, monkeypatch):
-    from dfo_core.strategy.driver import Driver
-
-    accepted, iterates = [], Driver.iterates
-    monkeypatch.setattr(Driver, "iterates", lambda *given: (accepted.append(it.point) or it for it in iterates(*given)))
+    accepted, steps = [], OpaqueSearch.steps
+    monkeypatch.setattr(OpaqueSearch, "steps", lambda *given: (accepted.append(it.point) or it for it in steps(*given)))
     problem = Problem(lambda x: (-1e5 * x.sum(), [x @ x]), [0.1, 0.2], None, at_most(2), unrelaxable=[True])
     result = solve(problem, method, as_published=as_published)
     assert max(point.violation for point in accepted) <= 1e-6

@@ -27,7 +27,7 @@ _PATIENCE_WITH_COUNTS = 5  # each exclusion of a general integer costs two binar
 _URGENCY = 1e-3  # the scale of a variable that is to move, beside those of the others
 _NUDGE = 0.1  # in scales, of a start at which SQP has failed
 _MOST_ROUNDS = 2000
-_FIT_ERROR = 0.01  # of |f|; values that the fits put this near to the best are tried with the true boxes
+_FIT_ERROR = 0.1  # of the spread of f among the values; those that the fits put this near to the best are tried with the true boxes
 _MOST_RUNNERS_UP = 2
 
 
@@ -134,7 +134,8 @@ class OuterApproximation:
         if first is None:
             return None
         runners_up = len(tried) - 1 - next(k for k, state in enumerate(tried) if state is best)
-        margin = _FIT_ERROR * self._problem.objective.at(best.f) if runners_up < _MOST_RUNNERS_UP else 0.0
+        spread = np.ptp([state.f for state in (*tried, *(each.state for each in untried))])
+        margin = _FIT_ERROR * spread if runners_up < _MOST_RUNNERS_UP else 0.0
         violation, f = self._rank_on_fits(first, errors)
         return first.state.v if (violation, f - margin) < self.rank(best) else None
 

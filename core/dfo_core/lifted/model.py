@@ -107,7 +107,12 @@ class LiftedModel(Model[LiftedState]):
     def towards(self, centre: LiftedState, change: Vector) -> Vector | None:
         with one_thread:
             rows, scales = self.problem.linear_rows, self.scales(centre)
-            return rows.moved_towards(centre.v, scales, lambda: self._total_jacobian(centre), change)
+            v = rows.moved_towards(centre.v, scales, lambda: self._total_jacobian(centre), change)
+        if v is None or not self.is_computed[self.inputs].any():
+            return v
+        # Inputs that are computed follow to first order, so that a plan of samples can tell how far they have moved.
+        followed = centre.v + self._total_jacobian(centre) @ np.where(self.is_computed, 0.0, v - centre.v)
+        return np.where(self.is_computed & np.isfinite(followed), followed, v)
 
     def stencil(self, centre: LiftedState, step: float) -> list[Vector]:
         return spanning_points(self, centre, step)
@@ -115,10 +120,11 @@ class LiftedModel(Model[LiftedState]):
     def calibrate_formulas(self, centre: LiftedState) -> None:
         if not self.scale.is_calibrated:
             self.scale = calibrated_on_formulas(self.scale, centre.v, lambda scales: self._linearised(centre, scales))
-        linearisation = self._linearised(centre, self.scales(centre))
-        scales, none = linearisation.step_scales, np.zeros(len(linearisation.values))
-        changes = np.abs(linearisation.gradient) * scales + np.abs(linearisation.hessian(none).diagonal()) * scales**2
-        self.objective.begin(centre.v, centre.f, float(np.nan_to_num(changes, posinf=0.0).max(initial=0.0)))
+        self.objective.begin(centre.v, centre.f, _change_per_scale(self._linearised(centre, self.scales(centre))))
+
+    def change_per_scale(self, centre: LiftedState) -> float:
+        assert self.sqp is not None
+        return _change_per_scale(self.sqp.linearisation)
 
     def step(self, centre: LiftedState, radius: float, exact: bool = False) -> Step[LiftedState]:
         sqp = self.sqp
@@ -240,3 +246,9 @@ class LiftedModel(Model[LiftedState]):
             jacobian = self._linearised(centre, self.scales(centre)).total_jacobian()
             self._jacobian = centre, self.fits.each[0].gradients, jacobian
         return self._jacobian[2]
+
+
+def _change_per_scale(linearisation: Linearisation) -> float:
+    scales, none = linearisation.step_scales, np.zeros(len(linearisation.values))
+    changes = np.abs(linearisation.gradient) * scales + np.abs(linearisation.hessian(none).diagonal()) * scales**2
+    return float(np.nan_to_num(changes, posinf=0.0).max(initial=0.0))

@@ -26,6 +26,7 @@ def certify(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fin
     if model.is_opaque and not model.movable.any():
         return Finding(point, Cause.INTEGERS)
     finding: Finding[Any] = kkt_test(model, point, trusts_fits, is_stuck)
+    model.has_kinks |= finding.cause is Cause.KINK
     if _narrows_scales(model, point, at_kink=finding.cause is Cause.KINK):
         return Finding(point, Cause.SCALE)
     if finding.cause is Cause.KINK and isinstance(model, OneBox) and not model.noise.is_noisy(point.v):
@@ -39,21 +40,20 @@ def _narrows_scales(model: Model[S], point: S, at_kink: bool) -> bool:
     A value that falls to zero would be followed for ever. So a scale of ordinary size is narrowed only at a kink,
     where no curvature places the point, and only to a value that is clearly not zero, or where f is very steep.
     """
-    x, scales, rates = point.v[: len(model.lower)], model.scales(point), np.zeros(len(model.lower))
-    adjoints = np.abs(model.sensitivities().adjoints)
-    for fit in model.fits.each:
-        terms = np.abs(fit.gradients)
-        if at_kink and fit.hessians is not None:  # a central difference across a kink shows it as curvature
-            steps = model.noise.central_step(point.v) * scales[fit.box.inputs][:, None]
-            terms = terms + 0.5 * np.abs(fit.hessians.diagonal(axis1=2, axis2=3)) * steps
-        np.add.at(rates, fit.box.inputs, (adjoints[fit.box.outputs][:, None] @ terms)[:, 0] * scales[fit.box.inputs])
+    x, scales, step = point.v[: len(model.lower)], model.scales(point), model.noise.central_step(point.v)
+    rates, curvatures = model.taylor_terms(point)
+    if at_kink:  # a central difference across it shows it as curvature
+        rates = rates + curvatures * step
     loses_digits = rates * model.step_tol > _LOST_DIGITS * abs(point.f)
     is_large = _OUTGROWN * scales > model.scale.at_zero
     chosen = is_large & (loses_digits | (abs(point.f) < model.objective.at(point.f)))
+    if model.noise.is_noisy(point.v) and model.fits.measured_at is not None:
+        own = np.abs(x) / scales
+        chosen |= (curvatures * own**2 > 10 * model.error_of_merit(point)) & (10 * model.noise.central_step(point.v) > own)
     if at_kink:
         chosen |= loses_digits & (np.abs(x) > _NOT_ZERO * model.step_tol * scales)
         chosen |= rates > _STEEP * model.objective.variation
-    narrowed = model.scale.narrowed(x, chosen & model.movable & (np.abs(x) < _OUTGROWN * scales))
+    narrowed = model.scale.narrowed(x, chosen & model.movable & (x != 0) & (np.abs(x) < _OUTGROWN * scales))
     if (narrowed.at(x) > _OUTGROWN * scales).all():
         return False
     model.scale = narrowed

@@ -18,6 +18,8 @@ from dfo_core.optimality.finding import NOT_FOLLOWED, Cause, Finding
 from dfo_core.optimality.tolerance import proof_of, tolerance_at
 from dfo_core.surrogate.fit import MOST_CURVATURES
 
+X_CUB = 3.0
+X_WILD, X_ST, X_ACT, X_TINY = 1e3, 10.0, 0.3, 1.0
 REACH = 0.1  # in scales: the neighbourhood that a test with curvature speaks for
 LINEAR_REACH = 0.01  # and one without
 _SAME_CURVATURE = 1e-3  # in scales; within this distance a measured Hessian stays valid
@@ -39,8 +41,9 @@ def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fi
 
     If it `trusts_fits`, their curvature is asked first whether the point is worth that price.
     """
-    model.measure_variations(point)
     model.noise.read_digits(point.v)
+    model.balance_scales(point)
+    model.measure_variations(point)
     measured_at = model.noise.measured_at
     if model.noise.is_measured and measured_at is not None and model.distance(measured_at, point) > LINEAR_REACH:
         model.measure_noise(point)
@@ -54,7 +57,10 @@ def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fi
 
     if is_linear and not (states and model.noise.is_noisy(point.v)):
         step = _step_without_curvature(model, point)
-        if _passes(model, point, step) or not states:
+        if not states:
+            model.objective.limit(point.v[: len(model.lower)], point.f, model.change_per_scale(point))
+        is_wild = model.objective.variation > X_WILD * model.change_per_scale(point) > 0
+        if (_passes(model, point, step) and not is_wild) or not states:
             return _conclusion(model, point, step, is_stuck)
     if is_linear and not is_stuck and has_curvature(model, point):
         return _conclusion(model, point, model.step(point, REACH, exact=True), is_stuck)
@@ -82,6 +88,7 @@ def measure_curvature(model: Model[S], point: S, radius: float, is_stuck: bool =
         if not states:
             return Cause.EDGE, None
         step = model.step(point, radius, exact=True)
+        model.objective.limit(point.v[: len(model.lower)], point.f, model.change_per_scale(point))
         is_close = step is not None and (_passes(model, point, step) or step.length < length or is_stuck)
         if not (crossed and is_close) or _is_resolved(model, point, points, is_turned):
             break
@@ -95,7 +102,7 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
     tolerance, is_noisy = tolerance_at(model, point), model.noise.is_noisy(point.v)
     if is_stuck:  # what no step can realise is an error of the differences, if it is not much larger than the others
         tolerance = max(
-            min(_ACCEPTABLE * tolerance, model.least_progress(point)), _ERRORS**2 * model.error_of_merit(point)
+            min(_ACCEPTABLE * tolerance, model.least_progress(point)), X_ST * model.error_of_merit(point)
         )
     if step is not None and step.predicted_reduction > tolerance:
         return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
@@ -103,12 +110,31 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
         return Finding(point, Cause.KINK)
     is_clear = step.predicted_reduction > max(_LAST_DIGITS * tolerance, _ERRORS * model.error_of_merit(point))
     trial = model.evaluate([step.v])[0] if is_clear and step.length else None
-    if trial is not None and not is_stuck:
-        ratio = step.actual_reduction(trial) / step.predicted_reduction
-        if ratio > (_POOR if step.is_held else _UNDERSTATED):
-            return Finding(trial, Cause.POOR_FIT)
+    if trial is not None and not is_stuck and _reduction_along(model, point, step, trial) > X_ACT * tolerance:
+        x, count = point.v[: len(model.lower)], len(model.lower)
+        is_held = model.movable & (np.abs(step.v - point.v)[:count] > 0.9 * step.length * model.scales(point))
+        if step.is_held and step.predicted_reduction < X_TINY * tolerance:
+            before, model.scale = model.scales(point), model.scale.widened(x, is_held)
+            if (model.scales(point) > 2 * before).any():
+                return Finding(trial, Cause.SCALE)
+        return Finding(trial, Cause.POOR_FIT)
     kind: Kind = "noise" if is_noisy else "kkt"
     return Finding(point, proof=proof_of(model, point, kind, step.predicted_reduction, tolerance))
+
+
+def _reduction_along(model: Model[S], point: S, step: Step[S], trial: S) -> float:
+    """The most that the step's line offers beyond the trial, by the parabola through the Lagrangian's value there."""
+    lagrangian = model.sensitivities().lagrangian
+    actual, slope = lagrangian(point) - lagrangian(trial), step.predicted_reduction * (1 if step.is_held else 2)
+    if actual <= slope / 2:
+        return 0.0
+    return slope**2 / (4 * (slope - actual)) - actual if actual < slope else math.inf
+
+
+def is_curved(model: Model[S], point: S) -> bool:
+    """Whether the second differences stand clear of their errors. Between the kinks of an L1 fit they do not."""
+    rise = model.taylor_terms(point)[1].max(initial=0.0) * model.noise.central_step(point.v) ** 2
+    return not model.boxes or bool(rise > _ERRORS * model.error_of_merit(point))
 
 
 def _passes(model: Model[S], point: S, step: Step[S] | None) -> bool:
@@ -162,7 +188,11 @@ def _fresh_gradients(model: Model[S], point: S) -> tuple[list[S], int, bool]:
 
 def _stands_still(model: Model[S], point: S, states: list[S]) -> Mask:
     """The outputs that vary further off, but not at all within the stencil, as rounded ones do."""
-    return (model.noise.variations > 0) & (np.array([state.v for state in states]) == point.v).all(axis=0)
+    has_moved = (np.array([state.v for state in states]) != point.v).any(axis=0)
+    is_still = (model.noise.variations > 0) & ~has_moved
+    for box in model.boxes:
+        is_still[box.outputs] &= has_moved[box.inputs].any(axis=1, keepdims=True)
+    return is_still
 
 
 def _is_quadratic(model: Model[S], point: S, states: list[S], crossed: bool) -> bool:
@@ -175,10 +205,10 @@ def _is_quadratic(model: Model[S], point: S, states: list[S], crossed: bool) -> 
     with model.fits.unchanged():
         for fit in model.fits.each:
             fit.hessians = None
-        rises = sum(np.abs(model.fits.misses(state.v)) for state in states[:count])
+        rises = count * np.mean([np.abs(model.fits.misses(state.v)) for state in states], axis=0)
     misses = _misses(model, point, model.nearest(point.v + weights @ offsets[sides], point))
     allowed = (
-        _ERRORS * math.sqrt(count) * model.noise.errors(point.v) + (_CURVATURE_ERROR if crossed else count) * rises
+        _ERRORS * math.sqrt(count) * model.noise.errors(point.v) + (_CURVATURE_ERROR + X_CUB * model.noise.central_step(point.v) if crossed else count) * rises
     )
     return bool(adjoints @ (misses - allowed) <= tolerance_at(model, point))
 

@@ -64,7 +64,8 @@ class _Ladder(Generic[S]):
         rooms = (np.where(direction > 0, model.upper, model.lower) - self._x)[moving] / direction[moving]
         unbounded = np.maximum(_LONGEST_UNBOUNDED, (model.scale.at_zero / self._scales)[moving])
         reach, level, is_flat = np.where(np.isfinite(rooms), rooms, unbounded).max(), 0.0, False
-        for length in np.unique(np.minimum(_SHORTEST * _RUNG ** np.arange(_MOST_RUNGS), reach)) if reach > 0 else ():
+        rung = max(_RUNG, (reach / _SHORTEST) ** (1 / (_MOST_RUNGS - 1))) if reach > 0 else 1.0
+        for length in np.unique(np.minimum(_SHORTEST * rung ** np.arange(_MOST_RUNGS), reach)) if reach > 0 else ():
             state, rise = self._look(length * direction)
             if rise < -self.level:
                 return state

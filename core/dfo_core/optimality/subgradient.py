@@ -26,6 +26,7 @@ _ACTIVE = 10.0  # step tolerances, within which a constraint, a bound or a piece
 _SPARE_SAMPLES, _MOST_SAMPLES = 3, 25  # n + 1 gradients can enclose zero, and rounding needs a few more
 _LONGER = 4.0  # a step that succeeds is lengthened so much, since only its order of magnitude matters
 _STEEP = 1e-3  # of the objective's scale; if f changes by more across the sampling radius, that is too wide
+_RAVINE = "The point lies in a steep valley with kinks, whose floor may still fall."
 
 
 def subgradient_test(model: OneBox, point: Point) -> Finding[Point]:
@@ -51,7 +52,7 @@ def subgradient_test(model: OneBox, point: Point) -> Finding[Point]:
         if beyond.failed:
             return Finding(point, Cause.EDGE)
         hull.add(model.jacobian(beyond, width) * scaled.scale)
-    return Finding(point, Cause.KINK)
+    return Finding(point, Cause.KINK, objection=_RAVINE if is_steep else "")
 
 
 def _along(model: OneBox, point: Point, scaled: Scaled, d: Vector) -> tuple[Point, Point]:

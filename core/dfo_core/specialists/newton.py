@@ -10,7 +10,7 @@ import math
 
 from dfo_core.descent import GOOD, next_radius
 from dfo_core.model import Model, S, Step
-from dfo_core.optimality.kkt import REACH, has_curvature, measure_curvature
+from dfo_core.optimality.kkt import REACH, has_curvature, is_curved, measure_curvature
 from dfo_core.optimality.tolerance import tolerance_at
 from dfo_core.state import Iterate, Iterations
 
@@ -22,15 +22,16 @@ _ENOUGH = 0.01  # of the first step's predicted reduction
 
 def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
     """From a point whose curvature the fits hold. Returns where it has ended, and whether that is worth a test."""
-    radius = REACH
-    while radius > _LEAST_RADIUS:
+    radius, rises = REACH, _RISES
+    while radius > _LEAST_RADIUS and is_curved(model, centre):
         step = model.step(centre, radius, exact=True)
         if step is None:
             break
         if model.is_feasible(centre) and step.predicted_reduction <= tolerance_at(model, centre):
             return centre, not step.is_held or radius >= REACH
         with model.fits.unchanged():
-            reached = _watched(model, step, radius)
+            reached = _watched(model, step, radius, rises)
+        rises = 0 if reached is None else _RISES  # after a path in vain, shorter steps are the cheaper remedy
         radius = min(next_radius(radius, step.length, -math.inf if reached is None else 2 * GOOD, False), _MOST_RADIUS)
         if reached is not None:
             centre, is_exact = (
@@ -45,16 +46,18 @@ def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
     return centre, False
 
 
-def _watched(model: Model[S], first: Step[S], radius: float) -> S | None:
+def _watched(model: Model[S], first: Step[S], radius: float, rises: int) -> S | None:
     """The first point on a path of Newton steps that is clearly better than its start."""
     step: Step[S] | None = first
     best = -math.inf
-    for rises_left in reversed(range(_RISES + 1)):
+    for rises_left in reversed(range(rises + 1)):
         trial = None if step is None else model.evaluate([step.v])[0]
         reduction = -math.inf if trial is None else first.actual_reduction(trial)
         if reduction > _ENOUGH * max(first.predicted_reduction, 0.0):
             return trial
         if trial is None or reduction <= best or not rises_left or not first.length:
             break
-        best, (_, step) = reduction, measure_curvature(model, trial, radius)
+        best, (cause, step) = reduction, measure_curvature(model, trial, radius)
+        if cause:
+            break
     return None

@@ -14,7 +14,7 @@ from dfo_core.loop import solve_from
 from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.optimality.finding import Cause, Finding
-from dfo_core.optimality.kkt import REACH, measure_curvature
+from dfo_core.optimality.kkt import REACH, is_curved, measure_curvature
 from dfo_core.optimality.poll import poll_test
 from dfo_core.reduction.oracle import Point
 from dfo_core.restarts import Ending
@@ -106,7 +106,7 @@ class OneBoxSearches(Searches[Point]):
                 yield iterate
                 if model.oracle.nfev > limit and model.is_feasible(search.centre):
                     with model.evaluator.ledger.asking("optimality test"):
-                        if not measure_curvature(model, search.centre, REACH, is_stuck=True)[0]:
+                        if not measure_curvature(model, search.centre, REACH, is_stuck=True)[0] and is_curved(model, search.centre):
                             return search.centre
                     limit = math.inf
             point, radius = search.centre, FIRST_RADIUS

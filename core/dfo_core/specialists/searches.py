@@ -83,9 +83,14 @@ class Searches(Generic[S]):
         return self.model.running("trust region", descent.run(rival))
 
     def _beyond_fits(self, descent: Descent[S], cause: Cause) -> Iterations[S]:
-        self._have_fits_held = True
-        yield from ()
-        return descent.centre
+        """Rows that cannot be met more closely may be as close as noise allows."""
+        model, point, self._have_fits_held = self.model, descent.centre, True
+        if cause and model.noise.measured_at is None and not model.is_feasible(point):
+            with model.evaluator.ledger.asking("trust region"):
+                is_noisier = model.measure_noise(point)
+            if is_noisier:
+                return (yield from self.descend(point, NEAR_RADIUS))
+        return point
 
     def _further_searches(self, finding: Finding[S]) -> Iterator[Iterations[S]]:
         """They run in turn, until one finds progress."""
