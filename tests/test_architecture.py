@@ -11,10 +11,14 @@ import casadi_dfo
 import dfo_core
 import pyomo_dfo
 
+# A module that is named beside its folder has a place of its own.
 LAYERS = (
-    "arrays process_wide blas status interrupt clock highs problem options evaluation reduction search steps models "
-    "engines methods report.plot result report strategy opaque answer session solve formulas cheap composite "
-    "structure foreign_names foreign_options installation scipy_result minimize adapter __init__ "
+    "arrays process_wide blas status interrupt clock highs problem options state scaling samples digits noise "
+    "optimality.certificate evaluation formulas reduction search methods sqp discrete.rounding surrogate model watch "
+    "differences geometry calibration one_box optimality descent restarts lifted specialists discrete loop "
+    "specialists.one_box_searches lifted.attempt discrete.settings lifted.search "
+    "explore.visited explore.territory stochastic explore report.plot result report opaque answer session solve "
+    "structure foreign_names foreign_options installation scipy_result minimize adapter __init__"
 ).split()
 
 

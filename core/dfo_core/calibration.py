@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Generic
 
 import numpy as np
 
@@ -11,19 +12,18 @@ from dfo_core.differences import SHORTER, retried, take_curvature, take_gradient
 from dfo_core.model import Model, S
 from dfo_core.scaling import Effects, calibrated
 
-X_CHECK = True
 _SHORT = 1e-4  # of the stencil's step: the step that shows whether the outputs change in proportion
-_OUT_OF_PROPORTION = 20.0
+_OUT_OF_PROPORTION = 20.0  # a smaller factor is the ordinary curvature of a stencil that is so wide
 _CURVATURE_STEP = 1e-4  # in scales; narrow enough to tell a scale that is too long by this factor
-_LEVEL = 1e-5
+_LEVEL = 1e-5  # of the change across the stencil: a gradient that explains less is that of an optimum
 _STALE = 30.0  # differences are taken again once a scale has changed by this factor
 
 
 def calibrate(model: Model[S], centre: S, step: float, is_suspect: bool = False) -> bool:
     """Returns whether a scale has shrunk markedly.
 
-    A good guess costs one evaluation beyond the stencil at that `step`, which the fits need anyway. Curvature is measured
-    only if that one is a surprise, or if the guess `is_suspect`.
+    A good guess costs one evaluation beyond the stencil at that `step`, which the fits need anyway. Curvature is
+    measured only if that one is a surprise, or if the guess `is_suspect`.
     """
     x = centre.v[: len(model.lower)]
     model.scale = model.scale.with_values_of(x, np.isin(np.arange(len(x)), model.inputs) & model.is_computed)
@@ -36,19 +36,20 @@ def calibrate(model: Model[S], centre: S, step: float, is_suspect: bool = False)
     return bool((_STALE * model.scales(centre) < before).any())
 
 
-class _Calibration:
-    def __init__(self, model: Model, centre: S, step: float) -> None:
+class _Calibration(Generic[S]):
+    def __init__(self, model: Model[S], centre: S, step: float) -> None:
         self._model, self._centre, self._step = model, centre, step
         self._guess, self._x = model.scale, centre.v[: len(model.lower)]
+        self._stencil, self._sampled_at = list[S](), model.scales(centre)  # the latest samples, and their scales
+        self._wants_curvature = self._has_curvature = False
 
     def run(self, is_suspect: bool) -> None:
         model, centre = self._model, self._centre
-        self._is_curved = False
         self._sample(model.scales(centre))
-        if is_suspect or (X_CHECK and not self._is_in_proportion()):
+        if is_suspect or not self._is_in_proportion():
             if model.measure_noise(centre) and not is_suspect and self._is_in_proportion():
                 return
-            self._is_curved, wide = True, self._stencil
+            self._wants_curvature, wide = True, self._stencil
             self._sample(model.scales(centre))
             if self._has_curvature and all(map(self._is_in_a_bowl, wide)):
                 return
@@ -61,7 +62,7 @@ class _Calibration:
         if (_STALE * scales < self._guess.at(self._x)).any():
             model.noise.forget()  # on a line that was far too long, it was curvature
         step = max(_CURVATURE_STEP, model.noise.central_step(centre.v))
-        self._has_curvature = self._is_curved and bool(
+        self._has_curvature = self._wants_curvature and bool(
             take_curvature(model, centre, model.stencil(centre, step), False)
         )
         if not self._has_curvature:
@@ -108,6 +109,6 @@ class _Calibration:
         effects = Effects.of(
             v, (gradients * own, rows, columns), (0.5 * curvatures * own**2, rows, columns), len(scales)
         )
-        if self._is_curved and not self._has_curvature:  # the black boxes fail even so near
+        if self._wants_curvature and not self._has_curvature:  # the black boxes fail even so near
             effects = effects._replace(quadratic=np.where(model.movable, np.inf, 0.0))
         return effects._replace(linear=np.where(model.movable, effects.linear, 1.0))

@@ -20,8 +20,6 @@ from dfo_core.optimality.tolerance import wanted_at
 from dfo_core.state import Iterate, Iterations
 from dfo_core.watch import Watch
 
-X_RAD = X_MOVE = X_FILL = X_HALF = X_SMALL = X_RES = True
-X_NEG, X_FR = 0.03, 0.02
 FIRST_RADIUS = 0.4  # in scales: wide, so that noise and small dips are stepped over
 NEAR_RADIUS = 0.02  # for a descent that only has to finish what another search has found
 POOR, GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction; Powell's usual values
@@ -31,7 +29,8 @@ _MOST_SETBACKS, _FORGIVEN = 8, 0.7  # poor steps, and the share of them that sti
 _COLLAPSE = 0.04  # of the radius, without good steps in between: the fits have met a kink, or noise
 PATIENCE, _PATIENCE_AMONG_INTEGERS = 20, 3  # stencils without progress
 REMAINING = 3.0  # a step that the radius does not hold back predicts at least a third of what is left
-_NEGLIGIBLE = 1e-8  # of the objective's scale; so far below the test's tolerance, the first test mostly passes
+_NEGLIGIBLE = 0.03  # of the optimality test's tolerance; so far below it, the first test mostly passes
+_NO_STEP = 1e-3  # of the step tolerance: what the solver of a step leaves of zero
 _IDLE_WORKERS = 0.3  # of the step's length: how far from the trial the points of idle workers lie
 
 
@@ -70,22 +69,13 @@ class Descent(Generic[S]):
             if rival is not None and self._cannot_reach(rival, step):
                 return Cause.NONE
             if self._is_negligible(step):
-                paid = model.evaluator.ledger.nfev
-                if X_FILL and self.radius > X_FR and self.improve_geometry(self.radius, step=step) and model.evaluator.ledger.nfev > paid:
-                    continue
-                if X_HALF and step.predicted_reduction <= 0 and step.length > 1e-3 * model.step_tol:
-                    self.radius /= 2
+                if self._looks_closer(step):
                     continue
                 return Cause.NONE if model.is_feasible(self.centre) else Cause.POOR_FIT
-            is_small = model.is_feasible(self.centre) and step.predicted_reduction <= model.least_progress(self.centre)
             ratio, has_failed = self._try(step)
             if has_failed and stops_at_edge:
                 return Cause.EDGE
-            if X_SMALL and ratio <= POOR and is_small and not step.is_held:
-                return Cause.NONE
-            is_improved = -math.inf < ratio <= POOR and self.improve_geometry(
-                self.radius if X_RAD else min(step.length, self.radius), step=step
-            )
+            is_improved = -math.inf < ratio <= POOR and self.improve_geometry(self.radius, step=step)
             self.radius = next_radius(self.radius, step.length, ratio, is_improved)
             setbacks = setbacks + 1 if ratio <= POOR else _FORGIVEN * setbacks
             recent_radius = max(self.radius, recent_radius if ratio < GOOD else recent_radius / 2)
@@ -93,7 +83,7 @@ class Descent(Generic[S]):
         return Cause.POOR_FIT
 
     def refit(self) -> None:
-        self.model.refit(self.centre, min(self.radius, self._resolution) if X_RES else self.radius)
+        self.model.refit(self.centre, min(self.radius, self._resolution))
 
     def improve_geometry(
         self, distance: float, most: float | None = None, error: float | None = None, step: Step[S] | None = None
@@ -110,14 +100,14 @@ class Descent(Generic[S]):
         states = [state for state in retried(model, self.centre, points)[0] if state]
         for state in states:
             model.learn(state)
-        if X_MOVE and step is not None and states:
+        if step is not None and states:
             best = max(states, key=step.actual_reduction)
             if step.actual_reduction(best) > max(step.actual_reduction(self.centre), 0.0):
                 self.centre = best
         return bool(states)
 
     def accept(self, step: Step[S], trial: S) -> float:
-        """Move to the trial if it reduces the merit at all. Returns the ratio of the actual to the predicted reduction."""
+        """Move to the trial if it reduces the merit at all. Returns the ratio of actual to predicted reduction."""
         reduction = step.actual_reduction(trial)
         if reduction > 0:
             self.centre, self._resolution = trial, max(self._resolution, step.length)
@@ -136,9 +126,20 @@ class Descent(Generic[S]):
 
     def _is_negligible(self, step: Step[S]) -> bool:
         if self.model.is_feasible(self.centre):
-            least = max(X_NEG * wanted_at(self.model, self.centre), self.model.error_of_merit(self.centre))
+            least = max(_NEGLIGIBLE * wanted_at(self.model, self.centre), self.model.error_of_merit(self.centre))
             return step.predicted_reduction <= least
         return step.predicted_reduction <= (1e-6 * step.merit if step.is_restoring else 0.0)
+
+    def _looks_closer(self, step: Step[S]) -> bool:
+        """The criticality step: fits on wide or poorly spread samples may only seem to be stationary."""
+        ledger = self.model.evaluator.ledger
+        paid = ledger.nfev
+        if self.radius > NEAR_RADIUS and self.improve_geometry(self.radius, step=step) and ledger.nfev > paid:
+            return True
+        if step.predicted_reduction <= 0 and step.length > _NO_STEP * self.model.step_tol:
+            self.radius /= 2  # the fits' curvature has cancelled the step
+            return True
+        return False
 
     def _cannot_reach(self, f: float, step: Step[S]) -> bool:
         return not (step.is_held or step.is_restoring) and step.merit - REMAINING * step.predicted_reduction > f

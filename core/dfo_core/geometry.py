@@ -13,7 +13,6 @@ from dfo_core.model import Model, S
 from dfo_core.surrogate.fit import UNINFORMED
 
 _LEAST_MOVE = 0.05  # of the distance; where the linear rows let a site move less, they block it
-X_EIG = True
 _ENOUGH_ROOM = 0.7  # of a step; one that the bounds cut shorter is tried in the opposite direction too
 _IDLE_PASSES = 2  # the signs of a pass are random, so one that finds nothing may have been unlucky
 
@@ -21,11 +20,7 @@ _IDLE_PASSES = 2  # the signs of a pass are random, so one that finds nothing ma
 def improving_points(model: Model[S], centre: S, distance: float, error: float, most: float) -> list[Vector]:
     """At most so many, the most telling first, until no gradient's error bound is above `error` curvatures."""
     known, points = [fit.covariances.copy() for fit in model.fits.each], list[Vector]()
-    while (
-        X_EIG
-        and len(points) < most < math.inf
-        and (change := _least_certain_direction(model, centre, known, error)).any()
-    ):
+    while len(points) < most < math.inf and (change := _least_certain_direction(model, centre, known, error)).any():
         point = _downhill_unless_blocked(model, centre, distance * change)
         if point is None or not _tells(
             model, known, (point - centre.v)[: len(change)] / model.scales(centre), distance, error

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -21,14 +21,13 @@ from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
 from dfo_core.state import Iterate, Iterations, Ports, State, T
 from dfo_core.surrogate.fit import Fits
 
-X_BAL, X_UP, X_MEM, X_DOWN, X_OUT = (True, False), (1.0, 30.0), 0.9, 0.03, (1, 1)
-X_KINK = 0.01
 S = TypeVar("S", bound=State)
 _STEP_TOL = 1e-6  # in scales; forward differences place a smooth minimum little better
 HELD = 0.8  # of the radius: a longer step is held back by it
 PROGRESS = 1e-6  # of the objective's scale: the least reduction for which a search is worth another round
 _NOISE_MARGIN = 2.0  # errors; the best of many noisy values lies about this far below their mean
-_LESS_VIOLATED = 0.99
+_WITHIN_A_KINK = 0.01  # of what one step tolerance changes f by: the last digits there cost a whole search each
+_LESS_VIOLATED = 0.99  # a violation must fall to this share, or the search only creeps
 _TYPICAL_DISTANCE = 0.1  # in scales, of the samples that show how much the outputs vary
 _GRAIN = 0.05  # in radii: of samples that lie closer together, one stands for all
 
@@ -69,13 +68,12 @@ class Model(ABC, Generic[S]):
     upper: Vector
     movable: Mask  # the continuous inputs of black boxes, unless they are fixed
     varied: Mask  # those, and the integers that a step on the fits may change
-    is_computed: Mask | bool = False  # the entries of `v` that have no start of their own
+    is_computed: Mask  # the entries of `v` that have no start of their own
     scale: Scale
 
     def __init__(self, evaluator: Evaluator, boxes: Sequence[Ports], size: int, random: np.random.Generator) -> None:
         self.evaluator, self.options, self.random = evaluator, evaluator.options, random
         self.boxes, self.fits, self.objective = boxes, Fits(boxes), ObjectiveScale()
-        self._responses = [np.zeros(box.inputs.shape[1]) for box in boxes]
         self.noise = Noise(boxes, size, self.options.noise)
         self.inputs, self.outputs = (_all(getattr(box, side) for box in boxes) for side in ("inputs", "outputs"))
         self.step_tol, self.feasibility_tol = self.options.step_tol or _STEP_TOL, self.options.feasibility_tol
@@ -123,30 +121,14 @@ class Model(ABC, Generic[S]):
 
     @abstractmethod
     def calibrate_formulas(self, centre: S) -> None:
-        """Once the fits have gradients: set the scales of the objective, and of variables that no black box receives."""
+        """Once the fits have gradients: set the scales of the objective, and of variables outside the boxes."""
 
     @abstractmethod
     def change_per_scale(self, centre: S) -> float:
         """Of the objective, by its gradient and by the curvature of the latest step's Lagrangian."""
 
     def balance_scales(self, centre: S) -> None:
-        """By the columns of the boxes' Jacobians, as Moré (1978) scales a least-squares problem."""
-        if not (X_BAL[self.is_opaque] and len(self.inputs)):
-            return
-        scales = replace(self.scale, balance=1.0).at(centre.v[: len(self.lower)])
-        balance, most = np.full(len(scales), np.inf), X_UP[self.noise.is_noisy(centre.v)]
-        for fit, remembered in zip(self.fits.each, self._responses, strict=True):
-            if remembered.size and fit.gradients.shape[1] >= X_OUT[self.is_opaque]:
-                changes = np.abs(fit.gradients) * scales[fit.box.inputs][:, None]
-                shares = changes / (changes.max(axis=2, keepdims=True) + 1e-300)  # outputs have units of their own
-                responses = np.linalg.norm(shares, axis=1).mean(axis=0)
-                np.maximum(X_MEM * remembered, responses / (responses.max() + 1e-300), out=remembered)
-                if remembered.any():
-                    usual = np.quantile(remembered[remembered > 0], 0.5, method="lower")
-                    wanted = usual / np.where(remembered > 0, remembered, usual)
-                    balance[fit.box.inputs] = np.minimum(balance[fit.box.inputs], wanted)
-        balance = np.where(self.scale.is_fixed | np.isinf(balance), 1.0, np.clip(balance, X_DOWN, most))
-        self.scale = replace(self.scale, balance=balance)
+        """Adapt the scales to the latest gradients, if the model's steps gain by that."""
 
     def second_order_correction(self, centre: S, step: Step[S], trial: S) -> Vector | None:
         """A point that may save a step whose trial has broken the constraints."""
@@ -190,7 +172,7 @@ class Model(ABC, Generic[S]):
         return linear * scales, 0.5 * quadratic * scales**2
 
     def least_progress(self, state: S) -> float:
-        unresolved = X_KINK * self.step_tol * self.objective.variation if self.has_kinks else 0.0
+        unresolved = _WITHIN_A_KINK * self.step_tol * self.objective.variation if self.has_kinks else 0.0
         return max(PROGRESS * self.objective.at(state.f), unresolved, _NOISE_MARGIN * self.error_of_merit(state))
 
     def is_progress(self, new: S, old: S) -> bool:

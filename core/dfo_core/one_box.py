@@ -51,7 +51,7 @@ class OneBox(Model[Point]):
         space, size = oracle.space, len(first.v)
         super().__init__(oracle.evaluator, [_Ports(*np.split(np.arange(size)[None], [space.n], axis=1))], size, random)
         self.oracle, self.merit = oracle, Merit(oracle)
-        self.lower, self.upper = space.lower, space.upper
+        self.lower, self.upper, self.is_computed = space.lower, space.upper, np.zeros(space.n, bool)
         self.proposal: Proposal | None = None  # the latest
         self._count, self._estimates = first.count, list[Proposal]()
         self._multipliers = np.eye(1, len(first.outputs), int(first.pieces.argmax()))[0]

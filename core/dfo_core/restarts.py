@@ -48,7 +48,7 @@ def from_many_starts(
 
 
 def _until_covered(search: LocalSearch, start: Vector, ledger: Ledger) -> Iterations[str]:
-    """A search may pass a feasible point on its way that is better than its end. That one is returned, so it is tested."""
+    """A search may pass a feasible point that is better than its end. That one is returned, so it is tested."""
     for _ in range(3):
         before = ledger.best
         proof, objection = yield from search(start)

@@ -14,25 +14,24 @@ import numpy as np
 
 from dfo_core.arrays import Indices, Mask, Vector
 
-X_LIM = 10.0
 EPSILON = float(np.finfo(float).eps)
 FORMAL_WIDTH = 1e6  # bounds that are further apart only stand for "none"
 PUSH = 0.01  # in scales: how far inside its bounds a start is put that must be moved, since models often fail on them
 _SHARE_OF_WIDTH = 0.1  # the scale of a variable that starts at zero
-_FLOOR = 1.0  # the scale follows |x| down to this share of the start: variables often act through their logarithm
-_KEPT = 0.1
+_KEPT = 0.1  # of the largest |x| so far: the least scale of a variable that has grown
 _RESOLVED = 1e-8  # of |x|; a shorter scale would leave differences no digits
 _MOST_NARROWING = 1e-4  # at a time; a value that is smaller still may be an error of the search
-_WIDENING = 1e3
+_WIDENING = 1e3  # at a time, since each descent shows whether more is needed
 _INTEGER_SCALES = 8.0, 100.0  # so that a step of one is a modest step
 _TOO_CURVED, _CURVED = 100.0, 2.0  # curvature terms, in variations: one that shrinks a scale, and where that ends
 _FAINT, _CLEAR = 1e-3, 0.1  # effects, in variations: one that enlarges a scale, and what it is raised to
 _SIGNIFICANT = 1e-4  # of an output's value: the least that counts as its variation, since rounding grows with it
-_FELT = 1e-2
+_FELT = 1e-2  # of an output's value: the least that effects are compared with, so that all of them can be faint
 _STATIONARY = 1e-9  # of its curvature term; a function with a smaller variation says nothing of scales
 _MOST_SHRINKING = 1e-7  # of a guess
 _CALIBRATIONS = 16  # each halves the logarithm of a scale's error
 _FAR = 0.1  # in scales: the way over which the objective's variation is taken
+_MOST_VARIATION = 10.0  # times what the objective's Taylor series changes by over one scale
 _VANISHED = 1e-7  # of the variation; a smaller |f| has no digits of its own left to find
 
 
@@ -61,10 +60,12 @@ class Scale:
     balance: Vector | float = 1.0
 
     @classmethod
-    def guessed(cls, start: Vector, lower: Vector, upper: Vector, given: Vector, integer: Mask, floor=None) -> Scale:
-        """`given` is NaN where the user has left the scale to us."""
+    def guessed(
+        cls, start: Vector, lower: Vector, upper: Vector, given: Vector, integer: Mask, least: Vector | float = 1.0
+    ) -> Scale:
+        """`given` is NaN where the scale is left to us. A guess follows |x| down to the `least` share of it."""
         widths, guess, is_given = upper - lower, first_guess(start, lower, upper), ~np.isnan(given)
-        floors = np.where(is_given, given, np.where(start == 0, guess, (_FLOOR if floor is None else floor) * guess))
+        floors = np.where(is_given, given, np.where(start == 0, guess, least * guess))
         factors = np.where(is_given, _RESOLVED, 1.0)
         has_range = integer & np.isfinite(widths)
         floors = np.where(integer, np.clip(np.where(has_range, _SHARE_OF_WIDTH * widths, 0), *_INTEGER_SCALES), floors)
@@ -79,7 +80,7 @@ class Scale:
 
     def with_values_of(self, x: Vector, chosen: Mask) -> Scale:
         """With the first guess for intermediates, whose values are known only after an evaluation."""
-        return replace(self, floors=np.where(chosen & (x != 0), _FLOOR * np.abs(x), self.floors))
+        return replace(self, floors=np.where(chosen & (x != 0), np.abs(x), self.floors))
 
     def at(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(self.floors, self.factors * np.abs(x)) * self.balance, self.widths)
@@ -199,8 +200,8 @@ class ObjectiveScale:
 
     def limit(self, x: Vector, f: float, change_per_scale: float) -> None:
         """By a Taylor series, since one step may have led from a wall straight down to `x`."""
-        if self.variation > X_LIM * change_per_scale > 0:
-            self.variation, self._marks = X_LIM * change_per_scale, [(x, f)]
+        if self.variation > _MOST_VARIATION * change_per_scale > 0:
+            self.variation, self._marks = _MOST_VARIATION * change_per_scale, [(x, f)]
 
     def at(self, f: float) -> float:
         """A small |f| can only tighten a tolerance: a sum of squares near zero is wanted to its own digits."""

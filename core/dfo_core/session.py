@@ -186,7 +186,7 @@ class Session:
         return next((proof for proof in reversed(self.ledger.proofs) if proof.covers(answer.fun)), None)
 
     def _conclude(self, answer: Answer) -> None:
-        """The one place that says `converged`. A budget that ends in a search for better optima does not undo a proof."""
+        """The one place that says `converged`. A budget that ends in a search for other optima undoes no proof."""
         options, earlier, best = self._options, self.answer, self._better(answer)
         self.answer, self._certificate = best, None
         endings = [Status.STALLED, Status.NO_FEASIBLE_POINT, Status.MAX_EVALS]

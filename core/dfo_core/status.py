@@ -22,7 +22,9 @@ class Status(StrEnum):
 
 
 ADVICE = {
-    Status.CONVERGED: "This feasible point has passed a test of local optimality. To look for a better optimum, set explore.",
+    Status.CONVERGED: (
+        "This feasible point has passed a test of local optimality. To look for a better optimum, set explore."
+    ),
     Status.TARGET_REACHED: "Found a feasible point that meets the target. Lower or remove target to go on.",
     Status.MAX_EVALS: "The budget of evaluations is spent. Raise max_evals to go on.",
     Status.TIME_LIMIT: "The time is up. Raise time_limit to go on.",

@@ -9,8 +9,8 @@ from scipy.optimize import LinearConstraint
 from dfo_core import Problem, solve
 from dfo_core.methods import merit_ds
 from dfo_core.methods.table import METHODS, Feature
-from dfo_core.search.dense import DenseDirections
 from dfo_core.opaque import OpaqueSearch
+from dfo_core.search.dense import DenseDirections
 from support import Recorded, at_most
 
 

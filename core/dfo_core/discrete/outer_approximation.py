@@ -27,7 +27,7 @@ _PATIENCE_WITH_COUNTS = 5  # each exclusion of a general integer costs two binar
 _URGENCY = 1e-3  # the scale of a variable that is to move, beside those of the others
 _NUDGE = 0.1  # in scales, of a start at which SQP has failed
 _MOST_ROUNDS = 2000
-_FIT_ERROR = 0.1  # of the spread of f among the values; those that the fits put this near to the best are tried with the true boxes
+_FIT_ERROR = 0.1  # of the spread of f; values that the fits put this near to the best get the true boxes
 _MOST_RUNNERS_UP = 2
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from dfo_core.evaluation.allowance import Allowance
 from dfo_core.explore.pursuits import Pursuit, Pursuits
+from dfo_core.explore.territory import Territory
 from dfo_core.explore.visited import Visited
 from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.reduction.oracle import Point
-from dfo_core.search.territory import Territory
 from dfo_core.specialists.one_box_searches import local_search
 from dfo_core.state import Iterate, Iterations
 from dfo_core.status import Status, Stop

@@ -16,11 +16,11 @@ import numpy as np
 from dfo_core.arrays import Vector
 from dfo_core.explore.scan import scan
 from dfo_core.explore.screened import MOST_MODELLED, Screen
+from dfo_core.explore.territory import Territory
 from dfo_core.explore.visited import Visited, point_with
 from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.reduction.oracle import Point
-from dfo_core.search.territory import Territory
 from dfo_core.specialists.one_box_searches import OneBoxSearches
 from dfo_core.specialists.population import Population, usual_size
 from dfo_core.state import Iterate

@@ -138,7 +138,7 @@ class Linearisation:
         return scipy.sparse.csr_array(self._following(layout.pieces[largest][first]))
 
     def _partials(self) -> Any:
-        """Of all functions in all variables. A fixed variable may sit where a formula has no gradient, and needs none."""
+        """Of all functions in all variables. A fixed variable needs no gradient, and may sit where there is none."""
         functions, differences, limits = self.functions, self._layout.differences, self.rows.limits
         gradients = self.expansion.gradients
         gradients = np.where(

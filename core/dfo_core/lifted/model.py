@@ -15,7 +15,7 @@ from dfo_core.evaluation.evaluator import Evaluator
 from dfo_core.geometry import spanning_points
 from dfo_core.lifted.functions import LiftedState
 from dfo_core.lifted.linearisation import Limits, Linearisation
-from dfo_core.lifted.scales import calibrated_on_formulas
+from dfo_core.lifted.scales import Balance, calibrated_on_formulas
 from dfo_core.lifted.sqp import Sqp
 from dfo_core.lifted.surrogate_problem import SurrogateProblem
 from dfo_core.lifted.view import LiftedView
@@ -43,7 +43,7 @@ class LiftedModel(Model[LiftedState]):
         functions, layout = view.functions, view.functions.layout
         super().__init__(evaluator, functions.boxes, layout.size, random)
         self.view, self.functions, self._samples = view, functions, Samples()
-        self.is_computed = layout.is_computed
+        self.is_computed, self._balance = layout.is_computed, Balance(self.boxes)
         self.relative_tol = 1e-6 if self.boxes else 1e-9  # digits cost nothing without black boxes
         self.depth = min(len({layout.lifted.layers[site.outputs[0]] for site in layout.lifted.sites}), 3)
         limits = Limits(functions.lower, functions.upper)
@@ -121,6 +121,10 @@ class LiftedModel(Model[LiftedState]):
         if not self.scale.is_calibrated:
             self.scale = calibrated_on_formulas(self.scale, centre.v, lambda scales: self._linearised(centre, scales))
         self.objective.begin(centre.v, centre.f, _change_per_scale(self._linearised(centre, self.scales(centre))))
+
+    def balance_scales(self, centre: LiftedState) -> None:
+        if len(self.inputs):
+            self.scale = self._balance.applied(self.scale, self.fits, centre.v, self.noise.is_noisy(centre.v))
 
     def change_per_scale(self, centre: LiftedState) -> float:
         assert self.sqp is not None

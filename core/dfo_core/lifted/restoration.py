@@ -22,7 +22,7 @@ _SPARE_ROUNDS, _MOST_ROUNDS = 15, 60  # a chain of sites settles by one link or 
 def restored(model: LiftedModel, state: LiftedState) -> LiftedState | None:
     """A feasible point close by. Each round takes the boxes' outputs as constants, and moves the variables to fit.
 
-    Gradients would not help: a rounded output stands still over such short steps, and a noisy one has no gradient there.
+    Gradients would not help: a rounded output stands still over such short steps, and a noisy one only scatters.
     Only an inequality or a bound in the way needs them, for a step that is long enough to clear it despite the noise.
     """
     problem, functions, noise = model.problem, model.functions, model.noise.level(state.v)

@@ -1,8 +1,8 @@
-"""Corrects the first guess of the scales by the formulas, whose differences cost nothing."""
+"""Corrects the scales by what costs no call: the differences of the formulas, and the gradients of the fits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,12 @@ import scipy
 from dfo_core.arrays import Vector
 from dfo_core.lifted.linearisation import Linearisation
 from dfo_core.scaling import FORMAL_WIDTH, Effects, Entries, Scale, calibrated
+from dfo_core.state import Ports
+from dfo_core.surrogate.fit import Fits
 
 _ROUNDS = 3  # in which a scale is handed on from one equality to the next
+_MEMORY = 0.9  # per step, of a column's norm; one that vanishes for a moment must not release its variable
+_MOST_IMBALANCE = 30.0  # a larger factor is for the calibration to find
 
 
 def calibrated_on_formulas(scale: Scale, v: Vector, linearised: Callable[[Vector], Linearisation]) -> Scale:
@@ -82,3 +86,26 @@ def _sized_by_their_rows(scale: Scale, linearisation: Linearisation) -> Scale:
         needs = np.maximum(residuals, (jacobian * (floors - scale.floors)).max(axis=1).toarray().ravel())
         np.maximum.at(floors, written.col[kept], needs[written.row[kept]] / written.data[kept])
     return replace(scale, floors=np.where(np.isfinite(floors), floors, scale.floors))
+
+
+class Balance:
+    """Scales the inputs of each box by the columns of its Jacobian, as Moré (1978) does for least squares."""
+
+    def __init__(self, boxes: Sequence[Ports]) -> None:
+        self._column_norms = [np.zeros(box.inputs.shape[1]) for box in boxes]  # the largest of late, as shares
+
+    def applied(self, scale: Scale, fits: Fits, v: Vector, is_noisy: bool) -> Scale:
+        """Only noise calls for a longer scale, since it drowns the differences of a faint input."""
+        scales, balance = replace(scale, balance=1.0).at(v), np.full(len(v), np.inf)
+        for fit, norms in zip(fits.each, self._column_norms, strict=True):
+            if norms.size:
+                changes = np.abs(fit.gradients) * scales[fit.box.inputs][:, None]
+                shares = changes / (changes.max(axis=2, keepdims=True) + 1e-300)  # outputs have units of their own
+                latest = np.linalg.norm(shares, axis=1).mean(axis=0)
+                np.maximum(_MEMORY * norms, latest / (latest.max() + 1e-300), out=norms)
+            if norms.any():
+                usual = np.quantile(norms[norms > 0], 0.5, method="lower")
+                wanted = usual / np.where(norms > 0, norms, usual)
+                balance[fit.box.inputs] = np.minimum(balance[fit.box.inputs], wanted)
+        bounded = np.clip(balance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE if is_noisy else 1.0)
+        return replace(scale, balance=np.where(scale.is_fixed | np.isinf(balance), 1.0, bounded))

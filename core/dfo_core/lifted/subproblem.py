@@ -63,7 +63,7 @@ class StepProblem:
         norms = (
             np.abs(gradients).max(axis=1, initial=0.0) if self._small else abs(gradients).max(axis=1).toarray().ravel()
         )
-        # A row that holds, and that no step can break by its gradient, would only get a wild multiplier: x·y = 0 near 0.
+        # A row that holds, and whose gradient lets no step break it, would get a wild multiplier: x·y = 0 near 0.
         is_idle = rows.is_soft & (norms < _IDLE * radius) & (rows.excess(linearisation.values) < _IDLE)
         self._moves = (norms > _SMALLEST) & ~is_idle
         self._norms = np.where(self._moves, norms, 1.0)

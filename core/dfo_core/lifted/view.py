@@ -19,7 +19,7 @@ from dfo_core.problem import Description, Problem, no_evaluation
 from dfo_core.scaling import Scale
 
 _BOXES_SHOWN = 5
-X_FLOOR = 0.1
+_LEAST_SHARE = 0.1  # of its start, down to which an input's scale follows it: many act through their logarithm
 
 
 class LiftedView(View):
@@ -48,7 +48,8 @@ class LiftedView(View):
         self.is_setting = is_setting
         extra = 0, layout.size - whole.n
         given, none = np.pad(whole.scale, extra, constant_values=np.nan), np.zeros(layout.size, bool)
-        self.scale = Scale.guessed(np.pad(start, extra), functions.lower, functions.upper, given, none, np.where(layout.reaches_a_box, X_FLOOR, 1.0))
+        least = np.where(layout.reaches_a_box, _LEAST_SHARE, 1.0)
+        self.scale = Scale.guessed(np.pad(start, extra), functions.lower, functions.upper, given, none, least)
         self.searched = searched = np.flatnonzero(~layout.is_computed)
         free = np.full(len(functions.constants), np.inf)
         lower = np.concatenate((functions.row_lower, np.where(layout.is_computed, functions.lower, -np.inf), -free))

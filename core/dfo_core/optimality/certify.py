@@ -49,7 +49,9 @@ def _narrows_scales(model: Model[S], point: S, at_kink: bool) -> bool:
     chosen = is_large & (loses_digits | (abs(point.f) < model.objective.at(point.f)))
     if model.noise.is_noisy(point.v) and model.fits.measured_at is not None:
         own = np.abs(x) / scales
-        chosen |= (curvatures * own**2 > 10 * model.error_of_merit(point)) & (10 * model.noise.central_step(point.v) > own)
+        chosen |= (curvatures * own**2 > 10 * model.error_of_merit(point)) & (
+            10 * model.noise.central_step(point.v) > own
+        )
     if at_kink:
         chosen |= loses_digits & (np.abs(x) > _NOT_ZERO * model.step_tol * scales)
         chosen |= rates > _STEEP * model.objective.variation

@@ -18,20 +18,20 @@ from dfo_core.optimality.finding import NOT_FOLLOWED, Cause, Finding
 from dfo_core.optimality.tolerance import proof_of, tolerance_at
 from dfo_core.surrogate.fit import MOST_CURVATURES
 
-X_CUB = 3.0
-X_WILD, X_ST, X_ACT, X_TINY = 1e3, 10.0, 0.3, 1.0
 REACH = 0.1  # in scales: the neighbourhood that a test with curvature speaks for
 LINEAR_REACH = 0.01  # and one without
 _SAME_CURVATURE = 1e-3  # in scales; within this distance a measured Hessian stays valid
 _ERRORS = 10.0  # of an output: a larger miss of a Taylor series is not noise
 _GRADIENT_ERROR, _CURVATURE_ERROR = 1e-3, 0.03  # the shares of its last term by which such a series may miss
+_CUBIC = 3.0  # the third-order term that a smooth function may have, over its second, per scale
 _RESOLVED = 1e-3  # the least ratio of eigenvalues that differences along the axes resolve
 _RISE, _RISE_IN_ERRORS = 1e-7, 200.0  # of the Lagrangian along a principal axis: of the objective's scale, and at least
 _LONGEST = 30.0  # such an axis, in central steps
 _LOOKS = 3  # each turns the axes only part of the way
 _CROSS_TERMS = 12  # stencils that they may always cost; beyond, half of the run so far, as a long run suggests a valley
 _LAST_DIGITS = 1e-4  # of the tolerance: a larger predicted reduction is worth one more evaluation
-_POOR, _UNDERSTATED = 0.1, 1.5  # ratios of that step that refute the test: if the radius has held it back, and if not
+_REFUTING = 0.3  # of the tolerance: if that step's line offers more beyond it, the model was wrong
+_STALE_VARIATION = 1e3  # times the change per scale here: such a variation is that of a wall further back
 _ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
 _ISOLATED = "Every point around this one failed, so it could not be tested."
 
@@ -59,7 +59,7 @@ def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fi
         step = _step_without_curvature(model, point)
         if not states:
             model.objective.limit(point.v[: len(model.lower)], point.f, model.change_per_scale(point))
-        is_wild = model.objective.variation > X_WILD * model.change_per_scale(point) > 0
+        is_wild = model.objective.variation > _STALE_VARIATION * model.change_per_scale(point) > 0
         if (_passes(model, point, step) and not is_wild) or not states:
             return _conclusion(model, point, step, is_stuck)
     if is_linear and not is_stuck and has_curvature(model, point):
@@ -102,7 +102,7 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
     tolerance, is_noisy = tolerance_at(model, point), model.noise.is_noisy(point.v)
     if is_stuck:  # what no step can realise is an error of the differences, if it is not much larger than the others
         tolerance = max(
-            min(_ACCEPTABLE * tolerance, model.least_progress(point)), X_ST * model.error_of_merit(point)
+            min(_ACCEPTABLE * tolerance, model.least_progress(point)), _ERRORS * model.error_of_merit(point)
         )
     if step is not None and step.predicted_reduction > tolerance:
         return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
@@ -110,10 +110,10 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
         return Finding(point, Cause.KINK)
     is_clear = step.predicted_reduction > max(_LAST_DIGITS * tolerance, _ERRORS * model.error_of_merit(point))
     trial = model.evaluate([step.v])[0] if is_clear and step.length else None
-    if trial is not None and not is_stuck and _reduction_along(model, point, step, trial) > X_ACT * tolerance:
+    if trial is not None and not is_stuck and _reduction_along(model, point, step, trial) > _REFUTING * tolerance:
         x, count = point.v[: len(model.lower)], len(model.lower)
         is_held = model.movable & (np.abs(step.v - point.v)[:count] > 0.9 * step.length * model.scales(point))
-        if step.is_held and step.predicted_reduction < X_TINY * tolerance:
+        if step.is_held and step.predicted_reduction < tolerance:
             before, model.scale = model.scales(point), model.scale.widened(x, is_held)
             if (model.scales(point) > 2 * before).any():
                 return Finding(trial, Cause.SCALE)
@@ -208,7 +208,8 @@ def _is_quadratic(model: Model[S], point: S, states: list[S], crossed: bool) -> 
         rises = count * np.mean([np.abs(model.fits.misses(state.v)) for state in states], axis=0)
     misses = _misses(model, point, model.nearest(point.v + weights @ offsets[sides], point))
     allowed = (
-        _ERRORS * math.sqrt(count) * model.noise.errors(point.v) + (_CURVATURE_ERROR + X_CUB * model.noise.central_step(point.v) if crossed else count) * rises
+        _ERRORS * math.sqrt(count) * model.noise.errors(point.v)
+        + (_CURVATURE_ERROR + _CUBIC * model.noise.central_step(point.v) if crossed else count) * rises
     )
     return bool(adjoints @ (misses - allowed) <= tolerance_at(model, point))
 

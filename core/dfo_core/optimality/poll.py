@@ -40,9 +40,9 @@ def poll_test(model: OneBox, method: Method, point: Point, goes_on: bool) -> Ite
         return Finding(best)
     if space.integer.all():
         step = tolerance = 1.0
-    return Finding(best, proof=proof_of(model, best, "poll", step, max(step, tolerance)))
+    return Finding(best, proof=proof_of(model, best, "poll", step, tolerance) if step <= tolerance else None)
 
 
-def published_proof(f: float, step: float, step_tol: float) -> Proof:
-    """Of a paper's method that has ended by its own rule, or because its steps are lost in the rounding of x."""
-    return Proof(Certificate("poll", step, max(step, step_tol)), f, 0.0)
+def published_proof(f: float, step: float, step_tol: float) -> Proof | None:
+    """Of a paper's method that has ended by its own rule."""
+    return Proof(Certificate("poll", step, step_tol), f, 0.0) if step <= step_tol else None

@@ -13,15 +13,17 @@ _NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
 _ERRORS = 4.0  # of the merit: a smaller reduction cannot be told from noise or rounding
 
 
-def wanted_at(model: Model[S], point: S, variation: float = np.inf) -> float:
+def wanted_at(model: Model[S], point: S) -> float:
     """A share of how much f varies. A small |f| can tighten it, since a sum of squares is wanted to its own digits."""
-    variation = min(variation, model.objective.variation)
+    variation = model.objective.variation
     wanted = min(model.relative_tol * max(abs(point.f), _FINEST * variation), _SHARE * variation)
     return max(wanted, (model.options.step_tol or 0.0) ** 2 * variation)
 
 
 def tolerance_at(model: Model[S], point: S) -> float:
-    return max(wanted_at(model, point), _NEGLIGIBLE * _price_of_feasibility(model), _ERRORS * model.error_of_merit(point))
+    return max(
+        wanted_at(model, point), _NEGLIGIBLE * _price_of_feasibility(model), _ERRORS * model.error_of_merit(point)
+    )
 
 
 def proof_of(model: Model[S], point: S, kind: Kind, measure: float, tolerance: float) -> Proof:

@@ -44,7 +44,7 @@ class Sides:
 
 @dataclass(frozen=True)
 class Elimination:
-    """u[dependent] = offset + coefficients @ z, with z = u[independent]; `sides` hold in z, and the bounds of z apart."""
+    """u[dependent] = offset + coefficients @ z, with z = u[independent]; `sides` hold in z, beside its bounds."""
 
     independent: Indices
     dependent: Indices

@@ -14,7 +14,7 @@ _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1
 
 
 def solve_equalities(rows: Matrix, values: Vector) -> tuple[Indices, Indices, Matrix, Vector]:
-    """Split the variables so that u[dependent] = offset + coefficients @ u[independent] solves the rows, if any u does."""
+    """Split the variables so that u[dependent] = offset + coefficients @ u[independent] solves consistent rows."""
     n = rows.shape[1]
     if not rows.size:
         return np.arange(n), np.arange(0), np.zeros((0, n)), np.zeros(0)

@@ -151,7 +151,7 @@ class Space:
         return multipliers[count:], multipliers[:count]
 
     def _eliminate(self, divisors: Vector) -> Elimination:
-        """Rows that only hold far beyond the divisors look contradictory. A point that meets them corrects the divisors."""
+        """Rows that only hold far beyond the divisors look contradictory. A point that meets them corrects that."""
         try:
             return self._eliminate_in(divisors)
         except Stop as stop:

@@ -12,7 +12,7 @@ _INSIDE = 0.99  # of the margin, so that rounding leaves a bent step inside
 
 
 def axis_offsets(space: Space, z: Vector, steps: Vector, variables: Indices) -> Matrix:
-    """Along the axes of continuous variables, towards the side with room. One that linear rows block is bent inwards."""
+    """Along the axes of continuous variables, towards the side with room. One that rows block is bent inwards."""
     up, down = space.upper - z, z - space.lower
     if len(space.limits):
         up, down = np.minimum((up, down), _room(space.rows, space.limits, z))

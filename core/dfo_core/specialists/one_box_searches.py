@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 
 from dfo_core.descent import FIRST_RADIUS, NEAR_RADIUS, Descent
-from dfo_core.discrete.kicks import kicked
 from dfo_core.discrete.lattice import LatticeNewton
 from dfo_core.discrete.neighbours import SETTLED_BY
 from dfo_core.discrete.one_box_neighbours import OneBoxNeighbours
@@ -19,6 +18,7 @@ from dfo_core.optimality.poll import poll_test
 from dfo_core.reduction.oracle import Point
 from dfo_core.restarts import Ending
 from dfo_core.specialists.edge_follower import EdgeFollower
+from dfo_core.specialists.kicks import kicked
 from dfo_core.specialists.quasi_newton import ROUGHLY, AveragingNewton, QuasiNewton
 from dfo_core.specialists.searches import Searches
 from dfo_core.specialists.switches import switched_on
@@ -57,7 +57,6 @@ class OneBoxSearches(Searches[Point]):
         self._origin: Point | None = None
         self._jump, self._has_met_trouble = 0.0, False  # the least jump so far; and whether any descent has failed
         self._searched_widely_at = math.inf
-        self.is_scouting = False  # a descent then only looks for the integers' basin
 
     def poll(self, finding: Finding[Point]) -> Iterations[Finding[Point]]:
         model, method = self.model, self._method
@@ -106,7 +105,9 @@ class OneBoxSearches(Searches[Point]):
                 yield iterate
                 if model.oracle.nfev > limit and model.is_feasible(search.centre):
                     with model.evaluator.ledger.asking("optimality test"):
-                        if not measure_curvature(model, search.centre, REACH, is_stuck=True)[0] and is_curved(model, search.centre):
+                        if not measure_curvature(model, search.centre, REACH, is_stuck=True)[0] and is_curved(
+                            model, search.centre
+                        ):
                             return search.centre
                     limit = math.inf
             point, radius = search.centre, FIRST_RADIUS

@@ -17,7 +17,7 @@ _FARTHEST = 1.0  # the penalty is only exact nearby, so no step may lead further
 
 
 class Merit:
-    """f + μ · distance. The distance to feasibility is the norm of the excesses, each over its constraint's gradient."""
+    """f + μ · distance. The distance to feasibility is the norm of each excess over its constraint's gradient."""
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle, self._lower, self._upper = oracle, oracle.c_lower, oracle.c_upper

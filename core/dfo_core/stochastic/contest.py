@@ -11,9 +11,9 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from dfo_core.arrays import Vector
+from dfo_core.explore.territory import Territory
 from dfo_core.options import Options
 from dfo_core.reduction.oracle import Oracle
-from dfo_core.search.territory import Territory
 from dfo_core.specialists.population import Population, usual_size
 from dfo_core.state import Iterate
 from dfo_core.stochastic.campaign import Campaign

@@ -50,8 +50,8 @@ class FittedDescent:
         self.expected_improvement = math.inf  # of the best rival of the centre
         self.drawn = 0
         if scale is None:
-            variations = Scaled(space, start.z).scale
-            scale = np.where(space.integer, variations / 2, variations)
+            scales = Scaled(space, start.z).scale
+            scale = np.where(space.integer, scales / 2, scales)
         self._first_scale = self._scale = np.minimum(scale, (space.upper - space.lower) / 2)
         self._shape = np.diag(self._scale)  # maps the unit ball onto the steps of radius one
 

@@ -27,7 +27,7 @@ class FittedProblem:
     """Minimise t + penalty · s, where each piece is at most t and each constraint is broken by at most s."""
 
     def __init__(self, space: Space, model: Regression, ball: Matrix, variations: Vector, margins: Vector) -> None:
-        """`ball` maps the unit ball onto the steps that are allowed, and `variations` are the outputs' changes across it."""
+        """`ball` maps the unit ball onto the allowed steps; `variations` are the outputs' changes across it."""
         self._space, self._model, count = space, model, model.pieces
         self._free = np.flatnonzero(~space.integer)
         self._ball = ball[np.ix_(self._free, self._free)]

@@ -1,6 +1,6 @@
 """One output with kinks, modelled as the largest of the smooth pieces met so far.
 
-A narrow stencil gives the gradient of whichever piece is on top. If an earlier piece explains the new value and gradient,
+A narrow stencil gives the gradient of the piece on top. If an earlier piece explains the new value and gradient,
 the pair teaches that piece its curvature. Otherwise a new piece has been found.
 """
 
@@ -36,7 +36,7 @@ class _Piece:
 
 
 class Kinks:
-    """With `sign` -1 the output is the smallest of its pieces. `blur` is the distance below which gradients are alike."""
+    """With `sign` -1 the output is the smallest of its pieces. Within `blur`, gradients are alike."""
 
     def __init__(self, sign: float, hessian: Matrix, blur: float, share: int = 1) -> None:
         """`share` such models divide the memory between them."""
@@ -115,7 +115,7 @@ class Kinks:
         return self._pieces[int(np.where(same, misses, np.inf).argmin())] if same.any() else None
 
     def _towards(self, z: Vector) -> tuple[Matrix, Vector, Matrix, Matrix]:
-        """For each piece: the way to `z`, its value and gradient where it was seen, and how its gradient turns on the way."""
+        """For each piece: the way to `z`, its value and gradient where it was seen, and how that turns on the way."""
         offsets = z - np.array([piece.z for piece in self._pieces])
         values = np.array([piece.value for piece in self._pieces])
         gradients = np.array([piece.gradient for piece in self._pieces])

@@ -86,7 +86,7 @@ class Process:
         )
 
     def covariance(self, u: Matrix) -> Matrix:
-        """Of the compressed outputs between these points. `sensitivities` turns its deviations into those of the outputs."""
+        """Of the compressed outputs between these points. `sensitivities` turns its deviations into the outputs'."""
         v = u @ self.metric
         known = scipy.linalg.lapack.dtrtrs(self._factor, self._kernel.between(self._v, v), lower=True)[0]
         return self._kernel.between(v, v) - known.T @ known

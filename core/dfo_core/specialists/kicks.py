@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from dfo_core.descent import FIRST_RADIUS, NEAR_RADIUS
+from dfo_core.one_box import OneBox
 from dfo_core.reduction.oracle import Point
+from dfo_core.specialists.searches import Searches
 from dfo_core.state import Iterations
 
 _KICKS = (0.5, 1.0, 1.5, 0.5)  # standard deviations, in scales
@@ -15,9 +15,10 @@ _MOST_STENCILS = 30  # for all kicks in vain; most that pay do so sooner
 _LEAST_STENCILS = 8  # a descent that comes back sooner has seen too little to suggest that there is one basin
 
 
-def kicked(searches: Any, best: Point) -> Iterations[Point]:
+def kicked(searches: Searches[Point], best: Point) -> Iterations[Point]:
     """Until a descent finds progress, or comes back."""
     model = searches.model
+    assert isinstance(model, OneBox)
     oracle, space, random, began = model.oracle, model.oracle.space, model.random, model.oracle.nfev
 
     def has_spent(stencils: int) -> bool:
@@ -31,7 +32,7 @@ def kicked(searches: Any, best: Point) -> Iterations[Point]:
         came_back, searches.is_scouting = False, True
         for iterate in searches.descend(start, FIRST_RADIUS / 4 ** random.random()):
             yield iterate
-            came_back = bool((iterate.point.z == best.z)[space.integer].all())
+            came_back = bool((iterate.point.v[: space.n] == best.z)[space.integer].all())
             if came_back or (has_spent(_MOST_STENCILS) and not model.is_progress(oracle.best(), best)):
                 break
         searches.is_scouting = False
