@@ -6,7 +6,6 @@ import zlib
 import numpy as np
 import pytest
 import threadpoolctl
-from scipy.linalg import lapack
 from scipy.optimize import LinearConstraint
 
 from dfo_core import Problem, Status, solve
@@ -135,13 +134,13 @@ def test_user_code_keeps_its_blas_threads():
 @pytest.mark.parametrize("n", [2, 9])
 def test_our_own_algebra_runs_on_one_blas_thread(n, monkeypatch):
     controller = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    seen, solve_factored = set(), lapack.dgetrs
+    seen, eigh = set(), np.linalg.eigh
 
     def watched(*arguments):
         seen.update(library.num_threads for library in controller.lib_controllers)
-        return solve_factored(*arguments)
+        return eigh(*arguments)
 
-    monkeypatch.setattr(lapack, "dgetrs", watched)
+    monkeypatch.setattr(np.linalg, "eigh", watched)
     with controller.limit(limits=2):
         solve(Problem(lambda x: np.sum((x - 3) ** 4), np.ones(n)), max_evals=200)
     assert seen == {1}

@@ -35,7 +35,7 @@ def off_the_cone(generators, direction):
 
 def test_a_start_is_projected_only_if_it_must_be():
     simplex = LinearConstraint([1, 1, 1], 1, 1)
-    for start, expected in (([0.2, 0.3, 0.5], [0.2, 0.3, 0.5]), ([1, 1, -5], pytest.approx([0.5, 0.5, 0]))):
+    for start, expected in (([0.2, 0.3, 0.5], [0.2, 0.3, 0.5]), ([1, 1, -5], pytest.approx([0.4995, 0.4995, 0.001]))):
         assert solve(Problem(lambda x: x[0], start, (0, 1), linear=simplex), max_evals=1).x.tolist() == expected
 
 

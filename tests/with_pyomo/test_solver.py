@@ -175,6 +175,7 @@ def test_the_new_interface():
     with pytest.raises(NoOptimalSolutionError):
         solver.solve(m, solver_options={"max_evals": 2})
     assert pyo.value(m.cost) < 0.3
+    m.x.value = m.y.value = 0.1
     results = solver.solve(m, solver_options={"max_evals": 2}, raise_exception_on_nonoptimal_result=False)
     assert results.termination_condition == TerminationCondition.iterationLimit
     assert solver.solve(m).extra_info.nfev > 2

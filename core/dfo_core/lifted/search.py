@@ -19,7 +19,7 @@ from dfo_core.restarts import TRIES_FOR_FEASIBILITY, Ending, from_many_starts
 from dfo_core.search.starts import box_around, points_in
 from dfo_core.state import Iterations
 
-_NEAR = 1e-3  # in scales; multipliers from further away are not those of the answer
+_NEAR = 1e-2  # in scales; multipliers from further away are not those of the answer
 
 
 class LiftedSearch:

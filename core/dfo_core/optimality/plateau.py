@@ -13,7 +13,7 @@ from typing import Any, Generic
 import numpy as np
 
 from dfo_core.arrays import Indices, Vector
-from dfo_core.model import Model, S
+from dfo_core.model import PROGRESS, Model, S
 from dfo_core.optimality.finding import Cause, Finding
 
 _FAINT = 1e-4  # of the largest effect: a step of one scale that changes less has none
@@ -44,7 +44,7 @@ class _Ladder(Generic[S]):
         self._model, self._centre, self._x = model, centre, centre.v[: len(model.lower)]
         self._lagrangian, self._scales = model.sensitivities().lagrangian, model.scales(centre)
         self.level = model.least_progress(centre) + 10 * model.error_of_merit(centre)  # a smaller change is none
-        self.has_met_stairs = False  # f has stayed exactly as it was, and then risen
+        self.has_met_stairs = False  # f has stayed exactly as it was, and then risen at once, as no smooth f does
 
     def directions(self, idle: Indices) -> Iterator[Vector]:
         """A product of zeros responds only when its factors move together."""
@@ -70,9 +70,9 @@ class _Ladder(Generic[S]):
             if rise < -self.level:
                 return state
             if rise > self.level:
-                self.has_met_stairs |= is_flat and rise < math.inf
+                self.has_met_stairs |= is_flat and PROGRESS * model.objective.variation < rise < math.inf
                 return self._between(direction, level, length) if level and rise < math.inf else None
-            level, is_flat = length, is_flat or (rise == 0 and not level)
+            level, is_flat = length, rise == 0
         return None
 
     def rise_to(self, state: S) -> float:

@@ -25,22 +25,24 @@ _SAMPLING_RADIUS = 100.0  # step tolerances: well beyond the distance at which a
 _ACTIVE = 10.0  # step tolerances, within which a constraint, a bound or a piece counts as active
 _SPARE_SAMPLES, _MOST_SAMPLES = 3, 25  # n + 1 gradients can enclose zero, and rounding needs a few more
 _LONGER = 4.0  # a step that succeeds is lengthened so much, since only its order of magnitude matters
-_STEEP = 1e-3  # of the objective's scale; if f changes by more across the sampling radius, that is too wide
+_STEEP = 1e-3  # of |f|; if f changes by more across the sampling radius, that is too wide
 _RAVINE = "The point lies in a steep valley with kinks, whose floor may still fall."
 
 
 def subgradient_test(model: OneBox, point: Point) -> Finding[Point]:
     """Each further gradient is sampled where the steepest step of the earlier ones fails."""
     scaled, width = Scaled(model.oracle.space, point.z), model.noise.forward_step(point.v)
-    radius, tolerance = max(_SAMPLING_RADIUS * model.step_tol, 10 * width), model.least_progress(point)
+    shortest, longest = (max(steps * model.step_tol, 10 * width) for steps in (_ACTIVE, _SAMPLING_RADIUS))
+    tolerance = model.least_progress(point)
     hull, is_steep = _Hull(model, scaled, point, model.jacobian(point, width) * scaled.scale), False
     for _ in range(min(int(model.movable.sum()) + _SPARE_SAMPLES, _MOST_SAMPLES) + 1):
         steepest = hull.steepest()
         if steepest is None:
             break
         model.keep_multipliers(steepest.proposal)
-        change = radius * steepest.gradient
-        is_steep = change > _STEEP * abs(point.f) and abs(point.f) > _ACTIVE * model.step_tol * steepest.gradient
+        to_zero = abs(point.f) / steepest.gradient if steepest.gradient else 0.0  # in scales
+        radius = longest if to_zero < shortest else min(max(_STEEP * to_zero, shortest), longest)
+        is_steep = shortest <= to_zero < shortest / _STEEP
         measure = LINEAR_REACH * hull.rate_beyond(steepest, radius)
         if measure <= tolerance and not is_steep:
             return Finding(point, proof=proof_of(model, point, "subgradient", measure, tolerance))
