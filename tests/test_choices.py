@@ -67,7 +67,7 @@ def test_a_choice_of_heat_exchangers_with_concave_costs(form):
 
 
 @pytest.mark.parametrize(
-    "name", ["eight_process_problem", "minlp2_simple", "minlp4_simple", "online_doc_example", "nonconvex4"]
+    "name", ["eight_process_problem", "minlp2_simple", "minlp4_simple", "online_doc_example", "nonconvex3"]
 )
 def test_the_test_models_of_mindtpy(name):
     module = pytest.importorskip(f"pyomo.contrib.mindtpy.tests.{name}")

@@ -44,15 +44,15 @@ def test_a_snippet_prints_what_its_comment_says(name, capsys, tmp_path, monkeypa
 
 
 def shape_and_answer(log):
-    """What holds on any processor. Rounding decides the rows, which searches run, and which certificate they reach."""
+    """What holds on any processor. Rounding decides the rows, the searches, the failures and the certificate."""
     opening, table, *_, closing = log.split("\n\n")
-    summary, failure = closing.split("The first failure:\n")
+    summary, _, _ = closing.partition("The first failure:\n")
     ending, *lines = summary.splitlines()
     values = {line[:15].strip(): line[15:] for line in lines}
     assert re.fullmatch(r"\w+: .+ is \S+ <= \S+", values["certificate"])
     searches = [int(search.split()[-1]) for search in values["asked for by"].split(", ")]
     assert sum(searches) == int(values["evaluations"].split()[0])
-    shape = opening, table.splitlines()[0], ending.split(".")[0], list(values), failure.splitlines()[-1]
+    shape = opening, table.splitlines()[0], ending.split(".")[0], list(values)
     return shape, values["method"], round(float(values["objective"]), 3)
 
 

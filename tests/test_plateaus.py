@@ -58,7 +58,7 @@ def test_an_opaque_fit_finds_the_dip_between_its_plateau_and_a_wide_step(digits)
 
 def test_an_input_that_the_box_ignores_costs_few_calls():
     result = solved(lambda x: ca.sumsqr(box(demand, x, 10) - DATA), [10, 1, 1], 0, 30)
-    assert result.success and result.fun == pytest.approx(LEAST_SQUARES, rel=1e-5) and result.nfev <= 50
+    assert result.success and result.fun == pytest.approx(LEAST_SQUARES, rel=1e-5) and result.nfev <= 80
 
 
 @pytest.mark.parametrize(

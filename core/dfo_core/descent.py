@@ -69,7 +69,7 @@ class Descent(Generic[S]):
             if rival is not None and self._cannot_reach(rival, step):
                 return Cause.NONE
             if self._is_negligible(step):
-                if self._looks_closer(step):
+                if self._looks_closer(step, is_untested=rival is not None):
                     continue
                 return Cause.NONE if model.is_feasible(self.centre) else Cause.POOR_FIT
             ratio, has_failed = self._try(step)
@@ -130,11 +130,15 @@ class Descent(Generic[S]):
             return step.predicted_reduction <= least
         return step.predicted_reduction <= (1e-6 * step.merit if step.is_restoring else 0.0)
 
-    def _looks_closer(self, step: Step[S]) -> bool:
-        """The criticality step: fits on wide or poorly spread samples may only seem to be stationary."""
+    def _looks_closer(self, step: Step[S], is_untested: bool) -> bool:
+        """The criticality step: fits on wide or poorly spread samples may only seem to be stationary.
+
+        If no optimality test is to follow with its own differences, the samples must lie near as well.
+        """
         ledger = self.model.evaluator.ledger
         paid = ledger.nfev
-        if self.radius > NEAR_RADIUS and self.improve_geometry(self.radius, step=step) and ledger.nfev > paid:
+        distance = NEAR_RADIUS if is_untested else self.radius
+        if self.radius > NEAR_RADIUS and self.improve_geometry(distance, step=step) and ledger.nfev > paid:
             return True
         if step.predicted_reduction <= 0 and step.length > _NO_STEP * self.model.step_tol:
             self.radius /= 2  # the fits' curvature has cancelled the step

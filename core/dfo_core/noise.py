@@ -97,7 +97,7 @@ class Noise:
         first, spacing, scatters = self._on_shortest_line(v, known, line)
         self._measured = np.where(first > known, first, 0.0)
         if self._measured.any() and self.is_noisy(v):
-            second = _errors_on(line, max(self.forward_step(v), spacing))
+            second = _errors_on(line, max(self.forward_step(v) / _LINE[-1], spacing, 10 * NARROWEST))
             if second is not None:
                 agrees = (second * _SAME_NOISE > first) & (second < _SAME_NOISE * first)
                 self._measured = np.where(agrees, np.maximum(first, second), np.minimum(first, second)) * (
@@ -118,8 +118,11 @@ class Noise:
         errors, spacing = _third_difference(values) * self._is_output, NARROWEST
         scatters = bool(((errors > known) & (np.diff(values, axis=0) != 0).all(axis=0)).any())
         is_still = (values[0] == values[-1]) & (self.variations * NARROWEST > known)
-        far = line(np.array([_LONGEST_STAIR])) if is_still.any() else None
-        is_still &= False if far is None else far[0] != values[0]
+        is_level = is_still.copy()
+        for _ in range(2):  # one line may happen to follow a contour
+            if is_level.any() and (far := line(np.array([_LONGEST_STAIR]))) is not None:
+                is_level &= far[0] == values[0]
+        is_still &= ~is_level
         while is_still.any() and spacing < _LONGEST_STAIR / 10:
             spacing *= 10
             end = line(spacing * _LINE[-1:])

@@ -35,8 +35,12 @@ def off_the_cone(generators, direction):
 
 def test_a_start_is_projected_only_if_it_must_be():
     simplex = LinearConstraint([1, 1, 1], 1, 1)
-    for start, expected in (([0.2, 0.3, 0.5], [0.2, 0.3, 0.5]), ([1, 1, -5], pytest.approx([0.4995, 0.4995, 0.001]))):
-        assert solve(Problem(lambda x: x[0], start, (0, 1), linear=simplex), max_evals=1).x.tolist() == expected
+    kept, moved = (
+        solve(Problem(lambda x: x[0], start, (0, 1), linear=simplex), max_evals=1).x
+        for start in ([0.2, 0.3, 0.5], [1, 1, -5])
+    )
+    assert kept.tolist() == [0.2, 0.3, 0.5]
+    assert moved == pytest.approx([0.5, 0.5, 0], abs=0.02) and moved.sum() == pytest.approx(1) and moved.min() > 1e-4
 
 
 def test_rows_that_leave_one_point():

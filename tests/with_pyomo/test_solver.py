@@ -178,6 +178,7 @@ def test_the_new_interface():
     m.x.value = m.y.value = 0.1
     results = solver.solve(m, solver_options={"max_evals": 2}, raise_exception_on_nonoptimal_result=False)
     assert results.termination_condition == TerminationCondition.iterationLimit
+    m.x.value = m.y.value = 0.1
     assert solver.solve(m).extra_info.nfev > 2
 
 

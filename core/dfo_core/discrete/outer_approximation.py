@@ -43,6 +43,7 @@ class OuterApproximation:
         self._master = Master(problem.functions, problem.fitted, problem.limits, self._integer)
         self._are_binaries = bool((problem.limits.upper - problem.limits.lower <= 1)[self._integer].all())
         self._solved: list[Sqp] = []
+        self._tried: Sequence[LiftedState] = ()  # with the true black boxes, so the fits' opinion of them is void
         self.is_settled = False
 
     @property
@@ -82,7 +83,7 @@ class OuterApproximation:
         best: Sqp | None = None
         v, in_vain = self.nearest(relaxed[0].state.v if relaxed else start), 0
         for _ in range(_MOST_ROUNDS):
-            found = None if v is None else self._with_values_of(v, start)
+            found = None if v is None or self._is_tried(v) else self._with_values_of(v, start)
             in_vain += 1
             if found is not None and (best is None or self.rank(found.state) < self.rank(best.state)):
                 best, in_vain = found, 0
@@ -123,18 +124,18 @@ class OuterApproximation:
 
         `errors` are the most that the fits may be wrong by, for each variable.
         """
+        self._tried = tried
         for state in tried:
             self._master.exclude(state.v)
         self._master.add_tangents(self._problem.sqp(best, self._scale))
         for _ in self.better_and_better(best.v):
             pass
         self.is_settled = self._master.is_reliable
-        untried = [each for each in self._solved if not any(self._are_alike(each.state, s) for s in tried)]
-        first = min(untried, key=lambda each: self._rank_on_fits(each, errors), default=None)
+        first = min(self._solved, key=lambda each: self._rank_on_fits(each, errors), default=None)
         if first is None:
             return None
         runners_up = len(tried) - 1 - next(k for k, state in enumerate(tried) if state is best)
-        spread = np.ptp([state.f for state in (*tried, *(each.state for each in untried))])
+        spread = np.ptp([state.f for state in (*tried, *(each.state for each in self._solved))])
         margin = _FIT_ERROR * spread if runners_up < _MOST_RUNNERS_UP else 0.0
         violation, f = self._rank_on_fits(first, errors)
         return first.state.v if (violation, f - margin) < self.rank(best) else None
@@ -145,8 +146,8 @@ class OuterApproximation:
         is_forgiven = (abs(linearisation.jacobian).sum(axis=1) == 0) & (excess <= linearisation.row_errors(errors))
         return max(excess[~is_forgiven].max(initial=0.0), self._problem.tolerance), sqp.state.f
 
-    def _are_alike(self, one: LiftedState, other: LiftedState) -> bool:
-        return bool((np.round(one.v) == np.round(other.v))[self._integer].all())
+    def _is_tried(self, v: Vector) -> bool:
+        return any((np.round(v) == np.round(state.v))[self._integer].all() for state in self._tried)
 
     def _with_values_of(self, v: Vector, start: Vector) -> Sqp | None:
         """From the master's point; or else from the start, because the master's often lies where a formula fails.

@@ -64,17 +64,14 @@ class Settings(Neighbours[LiftedState]):
         attempt = Attempt(self._model.within(self._limits.with_fixed(self._integer, v), keeps_samples=False))
         local = yield from attempt.run(v, rival)
         if local is not None:
-            self._found[self.key(local.state)] = attempt, local
+            self._found[self.key(local.state)], sqp = (attempt, local), local.model.sqp
+            if sqp is not None and not self._model.is_feasible(local.state) and not sqp.merit.restoring:
+                self._least_unsettled = min(self._least_unsettled, sqp.merit(local.state))
         return local
 
     def _adapted(self, point: LiftedState, rival: LiftedState) -> Iterations[LiftedState]:
         local = yield from self._attempt(point.v, rival.f if self._model.is_feasible(rival) else math.inf)
-        if local is None:
-            return point
-        sqp = local.model.sqp
-        if sqp is not None and not self._model.is_feasible(local.state) and not sqp.merit.restoring:
-            self._least_unsettled = min(self._least_unsettled, sqp.merit(local.state))
-        return local.state
+        return point if local is None else local.state
 
     def _estimate(self, centre: LiftedState, changes: Sequence[LiftedState]) -> float:
         """The Lagrangian estimates f once the other variables have restored the rows."""

@@ -214,7 +214,8 @@ class LiftedModel(Model[LiftedState]):
 
     def _step_to(self, centre: LiftedState, sqp: Sqp, radius: float) -> Step[LiftedState]:
         state, before = sqp.state, sqp.excess(centre)
-        merit = sqp.merit.favouring(state.f - centre.f, before, sqp.excess(state))
+        weights = sqp.merit.weights if sqp.merit.restoring else np.maximum(sqp.merit.weights, sqp.first_weights)
+        merit = sqp.merit._replace(weights=weights).favouring(state.f - centre.f, before, sqp.excess(state))
         at_centre = merit(centre)
 
         def actual_reduction(trial: LiftedState) -> float:

@@ -64,6 +64,7 @@ class Sqp:
         self._linearisation: Linearisation | None = None
         self.ceiling = Ceiling(functions.layout.m, tolerance)
         self.first_ceiling = self.ceiling  # as it was laid at the first point
+        self.first_weights = self.merit.weights  # which make the penalty exact there
 
     @property
     def linearisation(self) -> Linearisation:
@@ -199,6 +200,8 @@ class Sqp:
         earlier = 0.0 if self.merit.restoring else self.merit.weights
         weights = self.rows.is_soft * np.maximum(needed, np.sqrt(needed * earlier))
         self.merit = Merit(self.rows, weights).favouring(step.change, excess, step.excess)
+        if self.predicted_reduction == math.inf:
+            self.first_weights = weights
         return step
 
     def _try(self, step: Step, problem: StepProblem) -> float:

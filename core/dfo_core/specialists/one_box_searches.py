@@ -154,10 +154,6 @@ class OneBoxSearches(Searches[Point]):
     def _further_searches(self, finding: Finding[Point]) -> Iterator[Iterations[Point]]:
         model, point, cause, space = self.model, finding.point, finding.cause, self.model.oracle.space
         yield from super()._further_searches(finding)
-        with model.evaluator.ledger.asking("optimality test"):
-            afar = lowest_afar(model, point)
-        if afar is not None:
-            yield self.descend(afar, FIRST_RADIUS)
         if finding.proof and self._origin is not None:
             yield model.running("trust region", switched_on(self, point, self._origin))
         if self._has_met_trouble and cause is not Cause.INFEASIBLE:
@@ -168,6 +164,10 @@ class OneBoxSearches(Searches[Point]):
         is_new_ground = point.f < self._searched_widely_at - max(_NEW_GROUND * roughness, model.least_progress(point))
         if self._is_rough and is_new_ground and self._is_fitted:
             yield self._through_the_roughness()
+        with model.evaluator.ledger.asking("optimality test"):
+            afar = lowest_afar(model, point)
+        if afar is not None:
+            yield self.descend(afar, FIRST_RADIUS)
         if (space.integer & ~space.unordered).any() or space.integer.all():
             yield model.running("neighbours", kicked(self, point))
         elif not finding.proof:

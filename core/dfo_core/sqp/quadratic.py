@@ -17,6 +17,7 @@ _INTERIOR_TOLERANCE = 1e-9
 _UNBOUNDED = 1e5  # a bound so far away would only slow an interior-point method down
 _ACCEPTABLE = 1e-7  # how far the answer of a solver that has struggled may miss the rows, and stationarity
 _INTERIOR_ITERATIONS = 80
+_TWIN_DIGITS = 11  # rows whose products with random vectors agree so far are the same but for rounding
 
 
 class Programme(NamedTuple):
@@ -52,7 +53,7 @@ def minimise(programme: Programme, surely_feasible: bool = False) -> Solution | 
         solution = _by_active_set(programme)
         if solution is not None or not surely_feasible:
             return solution
-    return _by_interior_point(programme)
+    return _with_twins_merged(programme)
 
 
 def with_slacks(programme: Programme, soft: Mask, weights: Vector) -> Programme:
@@ -80,6 +81,29 @@ def _by_active_set(programme: Programme) -> Solution | None:
     if flag <= 0 or not _is_acceptable(programme, s):
         return None
     return _on_its_bounds(programme, s, details["lam"][len(s) :], details["lam"][: len(s)])
+
+
+def _with_twins_merged(programme: Programme) -> Solution | None:
+    """Two inequalities that make an equality, as big-M rows do, leave no interior and have unbounded multipliers."""
+    count = len(programme.lower)
+    signatures = programme.rows @ np.random.default_rng(0).uniform(1, 2, (len(programme.cost), 2))
+    signs = np.where(signatures[:, 0] < 0, -1.0, 1.0)
+    keys = np.round(signatures * signs[:, None], _TWIN_DIGITS)
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    if len(first) == count:
+        return _by_interior_point(programme)
+    turns = signs * signs[first][group]
+    lower, upper = np.sort([turns * programme.lower, turns * programme.upper], axis=0)
+    starts = np.sort(group).searchsorted(np.arange(len(first)))
+    highest, lowest = (np.lexsort((side, group))[starts] for side in (-lower, upper))
+    merged = programme._replace(rows=programme.rows[first], lower=lower[highest], upper=upper[lowest])
+    is_equality = merged.upper - merged.lower < _TOLERANCE
+    solution = _by_interior_point(merged._replace(upper=np.where(is_equality, merged.lower, merged.upper)))
+    if solution is None or not _is_acceptable(programme, solution.s):
+        return None
+    of_rows, binding = np.zeros(count), np.where(solution.of_rows > 0, lowest, highest)
+    of_rows[binding] = turns[binding] * solution.of_rows
+    return solution._replace(of_rows=of_rows)
 
 
 def _by_interior_point(programme: Programme) -> Solution | None:
