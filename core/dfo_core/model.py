@@ -17,14 +17,13 @@ from dfo_core.arrays import Indices, Mask, Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.evaluation.evaluator import Evaluator
 from dfo_core.noise import Noise
-from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
+from dfo_core.scaling import EPSILON, PROGRESS, ObjectiveScale, Scale
 from dfo_core.state import Iterate, Iterations, Ports, State, T
 from dfo_core.surrogate.fit import Fits
 
 S = TypeVar("S", bound=State)
 _STEP_TOL = 1e-6  # in scales; forward differences place a smooth minimum little better
 HELD = 0.8  # of the radius: a longer step is held back by it
-PROGRESS = 1e-6  # of the objective's scale: the least reduction for which a search is worth another round
 _NOISE_MARGIN = 2.0  # errors; the best of many noisy values lies about this far below their mean
 _WITHIN_A_KINK = 0.01  # of what one step tolerance changes f by: the last digits there cost a whole search each
 _LESS_VIOLATED = 0.99  # a violation must fall to this share, or the search only creeps

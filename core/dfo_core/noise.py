@@ -100,10 +100,12 @@ class Noise:
             second = _errors_on(line, max(self.forward_step(v) / _LINE[-1], spacing, 10 * NARROWEST))
             if second is not None:
                 agrees = (second * _SAME_NOISE > first) & (second < _SAME_NOISE * first)
-                self._measured = np.where(agrees, np.maximum(first, second), np.minimum(first, second)) * (
-                    first > known
-                )
-        self._measured = np.maximum(self._measured, _FADING * earlier)
+                errors = np.where(agrees, np.maximum(first, second), np.minimum(first, second))
+                may_be_smooth = (first > known) & (second > _SAME_NOISE * first) & (spacing == NARROWEST)
+                if may_be_smooth.any() and (third := _errors_on(line, NARROWEST / 10)) is not None:
+                    errors = np.where(may_be_smooth & (_SAME_NOISE * third < first), third, errors)
+                self._measured = errors * (errors > known) * (first > known)
+        self._measured = np.maximum(self._measured, _FADING * earlier * (earlier < _SAME_NOISE * first))
         self.is_random = scatters and self.is_measured
         return self.forward_step(v) > 2 * before
 

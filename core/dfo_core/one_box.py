@@ -6,6 +6,7 @@ Its formulas are trivial, so the surrogate problem is one dense quadratic progra
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -142,8 +143,11 @@ class OneBox(Model[Point]):
             region = scaled.region(centre.z, radius, move_integers=not exact)
             for _ in range(3 if exact and len(centre.outputs) > 1 else 1):  # the Hessian follows the multipliers
                 planes, hessian = self.quadratic_model(centre, scaled)
-                problem = Subproblem(planes, hessian, region)
+                problem = Subproblem(planes, hessian, region, exact)
                 step = problem.solve(region.low, region.high) if exact else whole_step(problem, scaled)
+                if exact and (step is None or step.shortfall):
+                    problem = Subproblem(planes, hessian, region)
+                    step = problem.solve(region.low, region.high)
                 if step is None:
                     return None
                 self.calibrate_merit(centre, step, planes)
@@ -158,6 +162,8 @@ class OneBox(Model[Point]):
         if exact and self.is_feasible(centre):
             excess = np.maximum(self.oracle.excess(centre), 0.0)
             proposal.predicted_reduction = reduction + float(np.abs(self._multipliers[self._count :]) @ excess)
+        if not math.isfinite(proposal.predicted_reduction):  # the fits have overflowed
+            return None
         self.keep_multipliers(proposal, radius)
         return self.step_of(proposal, radius)
 

@@ -32,7 +32,9 @@ _MOST_SHRINKING = 1e-7  # of a guess
 _CALIBRATIONS = 16  # each halves the logarithm of a scale's error
 _FAR = 0.1  # in scales: the way over which the objective's variation is taken
 _MOST_VARIATION = 10.0  # times what the objective's Taylor series changes by over one scale
-_VANISHED = 1e-7  # of the variation; a smaller |f| has no digits of its own left to find
+PROGRESS = 1e-6  # of the objective's scale: the least reduction for which a search is worth another round
+_VANISHED = 1e-14  # of the way that f has fallen: a smaller |f| counts as zero
+_LAST_DIGIT = 1e-5  # of a larger one
 
 
 def first_guess(start: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -104,6 +106,10 @@ class Scale:
         floors = np.maximum(self.factors * np.abs(x), np.maximum(_MOST_NARROWING * self.floors, EPSILON * self.at_zero))
         return replace(self, floors=np.where(chosen & ~self.is_fixed, np.minimum(floors, self.floors), self.floors))
 
+    def shortened(self, x: Vector, factors: Vector) -> Scale:
+        plain = replace(self, balance=1.0)
+        return plain.corrected(x, plain.at(x) * factors)
+
     def widened(self, x: Vector, chosen: Mask) -> Scale:
         """For variables whose tiny start may be what an earlier solve has left of zero."""
         floors = np.maximum(np.minimum(_WIDENING * self.at(x), self.at_zero), self.floors)
@@ -153,6 +159,7 @@ def calibrated(scale: Scale, x: Vector, effects_at: Callable[[Vector], Effects])
     """
     scales = first = scale.at(x)
     is_curved = is_blind = np.zeros(len(x), bool)
+    has_led = False
     for _ in range(_CALIBRATIONS):
         linear, quadratic = effects_at(scales)
         effects, has_shrunk = linear + quadratic, scales < first
@@ -161,7 +168,12 @@ def calibrated(scale: Scale, x: Vector, effects_at: Callable[[Vector], Effects])
         shrinks = is_curved & (scales > _MOST_SHRINKING * first)
         grows = (effects < np.where(has_shrunk, _CLEAR / 2, _FAINT)) & (scales < _CLEAR * ceiling)
         if not ((shrinks | grows) & ~scale.is_fixed).any():
-            break
+            leads = scales < first / _TOO_CURVED
+            follows = (quadratic < _FAINT) & (scales == first) & ~scale.is_fixed & (effects > 0)
+            if has_led or not (leads.any() and follows.any()):
+                break
+            scales, has_led = np.where(follows, np.median((scales / first)[leads]) * first, scales), True
+            continue
         grown = np.minimum(scales * _CLEAR / np.maximum(effects, EPSILON), ceiling)
         shrunk = scales / np.sqrt(np.clip(quadratic, 1.0, _TOO_CURVED**2))
         scales = np.where(scale.is_fixed, scales, np.where(shrinks, shrunk, np.where(grows, grown, scales)))
@@ -176,23 +188,29 @@ def calibrated(scale: Scale, x: Vector, effects_at: Callable[[Vector], Effects])
 class ObjectiveScale:
     """What reductions of the objective are measured against. It rests on how much f varies, so a constant is no matter.
 
-    The `variation` is the change of f over the latest stretch of the search. The whole descent would not do: a start
-    high up on a wall says nothing of the valley.
+    The `variation` is the change of f over the latest stretch of the search. The whole way, which is the `span`, would
+    not do: a start high up on a wall says nothing of the valley.
     """
 
     def __init__(self) -> None:
-        self.variation = 0.0
+        self.variation = self.span = 0.0
+        self._first: float | None = None
         self._marks: list[tuple[Vector, float]] = []  # the latest two iterates that lay far from the one before
+        self._change_per_scale = 0.0  # by the latest Taylor series
 
     def begin(self, x: Vector, f: float, change_per_scale: float) -> None:
-        self.variation, self._marks = _FAR * change_per_scale, [(x, f)]
+        self.variation, self._marks = _FAR * change_per_scale, []
+        self.follow(x, f, np.zeros(len(x)))
 
     def forget(self) -> None:
-        self.variation, self._marks = 0.0, []
+        """For new scales."""
+        self.variation, self._marks, self._change_per_scale = 0.0, [], 0.0
 
     def follow(self, x: Vector, f: float, scales: Vector) -> None:
         if not math.isfinite(f):
             return
+        self._first = f if self._first is None else self._first
+        self.span = max(self.span, abs(f - self._first))
         if not self._marks or (np.abs(x - self._marks[-1][0]) > _FAR * scales).any():
             self._marks = [*self._marks[-1:], (x, f)]
         if len(self._marks) > 1:
@@ -200,9 +218,18 @@ class ObjectiveScale:
 
     def limit(self, x: Vector, f: float, change_per_scale: float) -> None:
         """By a Taylor series, since one step may have led from a wall straight down to `x`."""
+        self._change_per_scale = change_per_scale
         if self.variation > _MOST_VARIATION * change_per_scale > 0:
             self.variation, self._marks = _MOST_VARIATION * change_per_scale, [(x, f)]
 
+    def negligible(self, f: float) -> float:
+        """A reduction that is lost beside the way that f has fallen. Unless f itself is, it must not touch its digits.
+
+        The span alone may be that of a wall, and the change per scale alone that of a scale that is too long.
+        """
+        zero = _VANISHED * min(self.span, max(self.variation, self._change_per_scale))
+        return zero if abs(f) <= zero else min(zero, _LAST_DIGIT * abs(f))
+
     def at(self, f: float) -> float:
         """A small |f| can only tighten a tolerance: a sum of squares near zero is wanted to its own digits."""
-        return min(max(abs(f), _VANISHED * self.variation), self.variation)
+        return max(min(abs(f), self.variation), self.negligible(f) / PROGRESS)

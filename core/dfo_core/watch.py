@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Generic
 
-from dfo_core.model import PROGRESS, Model, S
+from dfo_core.model import Model, S
+from dfo_core.scaling import PROGRESS
 
 _PROGRESS_OUTSIDE = 1e-4  # of the objective's scale, at an infeasible point: there f can be traded for violation
 _NEARER = 0.7  # a violation that falls to this share is on its way to zero

@@ -12,11 +12,16 @@ from dfo_core.optimality.finding import Cause, Finding
 from dfo_core.optimality.kkt import kkt_test
 from dfo_core.optimality.plateau import beyond_plateaus
 from dfo_core.optimality.subgradient import subgradient_test
+from dfo_core.optimality.tolerance import tolerance_at, wanted_at
 
 _OUTGROWN = 0.1  # of its scale; a value below that has lost a digit to the scale
 _NOT_ZERO = 100.0  # step tolerances; a smaller value may be the search's error
 _LOST_DIGITS = 1e-5  # of |f|, by which a step of one step tolerance changes it
 _STEEP = 1e4  # times the objective's variation, per scale
+_DWARFING, _SHORTENED = 1e4, 10.0  # times all that f has done: a change per scale that shortens it, and its aim
+_MOST_SHORTENING = 1e-3  # at a time, since a difference across such a scale overstates an exponential
+_VACUOUS = 0.3  # of the objective's size and variation; a tolerance above it proves nothing
+_SWAMPED = "The errors of the objective here are as large as the objective itself, so no test can tell anything."
 
 
 def certify(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Finding[S]:
@@ -27,11 +32,34 @@ def certify(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fin
         return Finding(point, Cause.INTEGERS)
     finding: Finding[Any] = kkt_test(model, point, trusts_fits, is_stuck)
     model.has_kinks |= finding.cause is Cause.KINK
-    if _narrows_scales(model, point, at_kink=finding.cause is Cause.KINK):
+    is_sharp = finding.proof is not None and tolerance_at(model, point) <= wanted_at(model, point)
+    if _narrows_scales(model, point, finding.cause is Cause.KINK) or (not is_sharp and _shortens_scales(model, point)):
         return Finding(point, Cause.SCALE)
+    if (
+        finding.proof
+        and tolerance_at(model, point)
+        > _VACUOUS * max(model.objective.at(point.f), abs(point.f), model.objective.variation)
+        > 0
+    ):
+        return Finding(point, Cause.NOISE, objection=_SWAMPED)
     if finding.cause is Cause.KINK and isinstance(model, OneBox) and not model.noise.is_noisy(point.v):
         finding = subgradient_test(model, finding.point)
     return beyond_plateaus(model, finding) if finding.proof else finding
+
+
+def _shortens_scales(model: Model[S], point: S) -> bool:
+    """Where a step of one scale dwarfs all that f has ever done. The start may have hidden that variable's effect."""
+    x, extent = point.v[: len(model.lower)], max(model.objective.span, abs(point.f))
+    linear, quadratic = model.taylor_terms(point)
+    terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)
+    is_long = model.movable & (terms > _DWARFING * extent) & (extent > 0)
+    factors = np.sqrt(_SHORTENED * extent / np.where(is_long, terms, np.inf)).clip(_MOST_SHORTENING)
+    shortened = model.scale.shortened(x, np.where(is_long, factors, 1.0))
+    if not (is_long & (shortened.at(x) < 0.5 * model.scales(point))).any():
+        return False
+    model.scale = shortened
+    model.noise.forget()  # on a line that was far too long, it was curvature
+    return True
 
 
 def _narrows_scales(model: Model[S], point: S, at_kink: bool) -> bool:

@@ -33,6 +33,7 @@ _LAST_DIGITS = 1e-4  # of the tolerance: a larger predicted reduction is worth o
 _REFUTING = 0.3  # of the tolerance: if that step's line offers more beyond it, the model was wrong
 _STALE_VARIATION = 1e3  # times the change per scale here: such a variation is that of a wall further back
 _ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
+_SHRUNK = 1e3  # outputs that have fallen by this factor may have left their noise behind
 _ISOLATED = "Every point around this one failed, so it could not be tested."
 
 
@@ -45,8 +46,10 @@ def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fi
     model.balance_scales(point)
     model.measure_variations(point)
     measured_at = model.noise.measured_at
-    if model.noise.is_measured and measured_at is not None and model.distance(measured_at, point) > LINEAR_REACH:
-        model.measure_noise(point)
+    if model.noise.is_measured and measured_at is not None:
+        has_shrunk = (_SHRUNK * np.abs(point.v) < np.abs(measured_at))[model.outputs].all()
+        if has_shrunk or model.distance(measured_at, point) > LINEAR_REACH:
+            model.measure_noise(point)
     if model.fits.measured_at is not None and not has_curvature(model, point):
         model.fits.measured_at = None
     states, failures, is_linear = _fresh_gradients(model, point)

@@ -13,8 +13,9 @@ from typing import Any, Generic
 import numpy as np
 
 from dfo_core.arrays import Indices, Vector
-from dfo_core.model import PROGRESS, Model, S
+from dfo_core.model import Model, S
 from dfo_core.optimality.finding import Cause, Finding
+from dfo_core.scaling import PROGRESS
 
 _FAINT = 1e-4  # of the largest effect: a step of one scale that changes less has none
 _SHORTEST, _RUNG = 0.03, 3.0  # of the ladder of steps: its first, in scales, and the factor from one to the next

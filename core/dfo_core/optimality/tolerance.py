@@ -8,16 +8,16 @@ from dfo_core.model import Model, S
 from dfo_core.optimality.certificate import Certificate, Kind, Proof
 
 _SHARE = 1e-6  # of the objective's variation
-_FINEST = 1e-6  # of the same: a smaller |f| counts as zero
+_ACCUMULATED = 1e-13  # of |f|: the rounding of a long computation
 _NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
 _ERRORS = 4.0  # of the merit: a smaller reduction cannot be told from noise or rounding
 
 
 def wanted_at(model: Model[S], point: S) -> float:
     """A share of how much f varies. A small |f| can tighten it, since a sum of squares is wanted to its own digits."""
-    variation = model.objective.variation
-    wanted = min(model.relative_tol * max(abs(point.f), _FINEST * variation), _SHARE * variation)
-    return max(wanted, (model.options.step_tol or 0.0) ** 2 * variation)
+    variation, f = model.objective.variation, abs(point.f)
+    least = max(model.objective.negligible(f), _ACCUMULATED * f, (model.options.step_tol or 0.0) ** 2 * variation)
+    return max(min(model.relative_tol * f, _SHARE * variation), least)
 
 
 def tolerance_at(model: Model[S], point: S) -> float:

@@ -17,6 +17,7 @@ from dfo_core.state import Iterate, Iterations
 _LEAST_RADIUS, _MOST_RADIUS = 1e-4, 1.0  # in scales; a quadratic that fails within the least is no model of f
 _RISES = 3  # steps that may go uphill before one has to pay for them
 _EXACT = 0.1  # a ratio so near to one shows that the curvature has not changed
+_BEYOND = 1.4  # times the prediction; on a parabola, a step of twice the length gains more from 4/3 on
 _ENOUGH = 0.01  # of the first step's predicted reduction
 
 
@@ -30,7 +31,7 @@ def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
         if model.is_feasible(centre) and step.predicted_reduction <= tolerance_at(model, centre):
             return centre, not step.is_held or radius >= REACH
         with model.fits.unchanged():
-            reached = _watched(model, step, radius, rises)
+            reached = _watched(model, centre, step, radius, rises)
         rises = 0 if reached is None else _RISES  # after a path in vain, shorter steps are the cheaper remedy
         radius = min(next_radius(radius, step.length, -math.inf if reached is None else 2 * GOOD, False), _MOST_RADIUS)
         if reached is not None:
@@ -46,15 +47,26 @@ def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
     return centre, False
 
 
-def _watched(model: Model[S], first: Step[S], radius: float, rises: int) -> S | None:
+def _lengthened(model: Model[S], centre: S, step: Step[S], trial: S) -> S:
+    """A step that gains clearly more than it has predicted was cut short by a curvature that is not there."""
+    gain, expected = step.actual_reduction(trial), step.predicted_reduction
+    while gain > _BEYOND * expected > 0 and (v := model.nearest(2 * trial.v - centre.v, centre)) is not None:
+        further = model.evaluate([v])[0]
+        if further is None or step.actual_reduction(further) <= gain:
+            break
+        trial, gain, expected = further, step.actual_reduction(further), gain
+    return trial
+
+
+def _watched(model: Model[S], centre: S, first: Step[S], radius: float, rises: int) -> S | None:
     """The first point on a path of Newton steps that is clearly better than its start."""
     step: Step[S] | None = first
     best = -math.inf
     for rises_left in reversed(range(rises + 1)):
         trial = None if step is None else model.evaluate([step.v])[0]
         reduction = -math.inf if trial is None else first.actual_reduction(trial)
-        if reduction > _ENOUGH * max(first.predicted_reduction, 0.0):
-            return trial
+        if trial is not None and reduction > _ENOUGH * max(first.predicted_reduction, 0.0):
+            return _lengthened(model, centre, first, trial) if step is first else trial
         if trial is None or reduction <= best or not rises_left or not first.length:
             break
         best, (cause, step) = reduction, measure_curvature(model, trial, radius)

@@ -16,6 +16,8 @@ _HUGE = 1e30  # DAQP's infinity
 _TOLERANCE = 1e-9  # on rows of length one; far below any feasibility tolerance
 _GRADIENT_ERROR = 1e-6  # of a forward difference, relative to the gradient
 _LEAST_CURVATURE = 1e-6  # DAQP needs some in every variable; its effect vanishes with the step
+# In a test it must hide no reduction: so in proportion to each variable's own cost, and far less to the largest.
+_OWN_CURVATURE, _TRACE_OF_CURVATURE = 1e-7, 1e-10
 _EPIGRAPH_CURVATURE = 1e-4  # likewise
 _CURVATURE_AS_SCALE = 1e-4  # where the gradient vanishes, this share of the curvature sets the objective's scale
 _SLACKS_PER_VARIABLE, _SPARE_SLACKS = 3, 20  # of a restoration; more rows than that cannot all be served anyway
@@ -69,7 +71,7 @@ class Subproblem:
     tolerances mean the same for every problem. Several pieces bring an epigraph variable, which comes last.
     """
 
-    def __init__(self, planes: Planes, hessian: Matrix, region: Region) -> None:
+    def __init__(self, planes: Planes, hessian: Matrix, region: Region, is_exact: bool = False) -> None:
         self.planes, self.hessian, self.region = planes, hessian, region
         count, n, radius = planes.count, len(hessian), region.radius
         gradient = planes.lengths[planes.values[:count].argmax()]
@@ -77,12 +79,13 @@ class Subproblem:
             radius * gradient, _CURVATURE_AS_SCALE * radius * radius * hessian.trace() / n, 1e-100
         )
         curvature = hessian * (radius * radius / scale)
-        curvature.flat[:: n + 1] += _LEAST_CURVATURE
         self._divisor = np.maximum(planes.lengths[count:] * radius, 1e-100)
         self._normals = planes.gradients[count:] * (radius / self._divisor)[:, None]
         if len(region.rows):
             self._normals = np.concatenate((self._normals, region.rows))
         pieces = planes.gradients[:count] * (radius / scale)
+        costs = np.abs(pieces).max(axis=0)
+        curvature.flat[:: n + 1] += _OWN_CURVATURE * costs + _TRACE_OF_CURVATURE if is_exact else _LEAST_CURVATURE
         if count == 1:
             self._hessian, self._cost, self._matrix = curvature, pieces[0], self._normals
         else:
