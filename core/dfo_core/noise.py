@@ -57,11 +57,12 @@ class Noise:
         return np.maximum(self._beyond_rounding(v), self._rounding(v))
 
     def level(self, v: Vector) -> float:
-        """The typical error of an output, as a share of its variation."""
+        """The error of an output as a share of its variation: the upper quartile, since one output may hardly vary."""
         noise, rounding, varies = self._beyond_rounding(v), self._rounding(v), self.variations > 0
         if (is_noisy := varies & (noise > rounding)).any():
             shares = np.sort(noise[is_noisy] / self.variations[is_noisy])
-            return float(shares[len(shares) // 2])
+            shares = shares[shares > _HARMLESS] if shares[-1] > _HARMLESS else shares
+            return float(shares[3 * len(shares) // 4])
         resolved = varies & (self.variations > _RESOLVED * rounding)
         return float((rounding[resolved] / self.variations[resolved]).max(initial=0.0))
 

@@ -11,14 +11,15 @@ from dfo_core.specialists.population import Population
 from dfo_core.state import Iterate, Iterations
 
 _CLEARLY = 1e-2  # of the objective's scale; the penalty is not exact at a distance, so less proves nothing there
+_AFAR = 2.0  # scales; one would often land on zero, where models are singular, and two reach the mirror image
 _SPREAD, _RESOLUTION = 0.1, 1e-3  # of a population, in scales; a descent finishes for less
 _POPULATION_STENCILS = 30  # that it may spend without progress
 _SCATTERED_STENCILS = 40  # of points over the whole box
 
 
 def lowest_afar(model: OneBox, centre: Point) -> Point | None:
-    """Of the steps of one scale along each axis, one whose merit is clearly lower: it lies in another basin."""
-    steps = np.diag(model.scales(centre))[model.movable]
+    """Of long steps along each axis, one whose merit is clearly lower: it lies in another basin."""
+    steps = _AFAR * np.diag(model.scales(centre))[model.movable]
     points = filter(None, model.evaluate([model.towards(centre, sign * step) for step in steps for sign in (1, -1)]))
     lowest = max(points, key=lambda point: model.merit.reduction(point, centre), default=centre)
     return lowest if model.merit.reduction(lowest, centre) > _CLEARLY * model.objective.at(centre.f) else None
