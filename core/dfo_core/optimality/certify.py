@@ -53,7 +53,7 @@ def _shortens_scales(model: Model[S], point: S) -> bool:
     linear, quadratic = model.taylor_terms(point)
     terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)
     is_long = model.movable & (terms > _DWARFING * extent) & (extent > 0)
-    for k in np.flatnonzero(is_long):  # fine ripples are as steep, but add up to little
+    for k in np.flatnonzero(is_long).tolist():  # fine ripples are as steep, but add up to little
         step = np.eye(1, len(x), k)[0] * model.scales(point)
         ends = model.evaluate([v for side in (1, -1) if (v := model.towards(point, side * step)) is not None])
         is_long[k] = any(end is None or abs(end.f - point.f) > _SHORTENED * extent for end in ends)
