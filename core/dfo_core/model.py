@@ -123,8 +123,11 @@ class Model(ABC, Generic[S]):
         """Once the fits have gradients: set the scales of the objective, and of variables outside the boxes."""
 
     @abstractmethod
-    def change_per_scale(self, centre: S) -> float:
-        """Of the objective, by its gradient and by the curvature of the latest step's Lagrangian."""
+    def changes_per_scale(self, centre: S) -> Vector:
+        """Of the objective in each variable, by its gradient and by the curvature of the latest step's Lagrangian."""
+
+    def limit_variation(self, centre: S) -> None:
+        self.objective.limit(centre.v[: len(self.lower)], centre.f, self.changes_per_scale(centre))
 
     def balance_scales(self, centre: S) -> None:
         """Adapt the scales to the latest gradients, if the model's steps gain by that."""

@@ -132,10 +132,10 @@ class OneBox(Model[Point]):
     def calibrate_formulas(self, centre: Point) -> None:
         self.objective.begin(centre.z, centre.f, self.noise.variations[self.outputs[centre.pieces.argmax()]])
 
-    def change_per_scale(self, centre: Point) -> float:
+    def changes_per_scale(self, centre: Point) -> Vector:
         scales, hessian = self.scales(centre), self.lagrangian_hessian()
         changes = np.abs(self.fits.each[0].gradients[0, centre.pieces.argmax()]) * scales
-        return float((changes + (0.0 if hessian is None else np.abs(hessian.diagonal()) * scales**2)).max())
+        return changes + (0.0 if hessian is None else np.abs(hessian.diagonal()) * scales**2)
 
     def step(self, centre: Point, radius: float, exact: bool = False) -> Step[Point] | None:
         with one_thread:

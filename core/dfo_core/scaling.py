@@ -196,7 +196,7 @@ class ObjectiveScale:
         self.variation = self.span = 0.0
         self._first: float | None = None
         self._marks: list[tuple[Vector, float]] = []  # the latest two iterates that lay far from the one before
-        self._change_per_scale = 0.0  # by the latest Taylor series
+        self.steepness = 0.0  # the change per scale of an ordinary variable, by the latest Taylor series
 
     def begin(self, x: Vector, f: float, change_per_scale: float) -> None:
         self.variation, self._marks = _FAR * change_per_scale, []
@@ -204,7 +204,7 @@ class ObjectiveScale:
 
     def forget(self) -> None:
         """For new scales."""
-        self.variation, self._marks, self._change_per_scale = 0.0, [], 0.0
+        self.variation, self._marks, self.steepness = 0.0, [], 0.0
 
     def follow(self, x: Vector, f: float, scales: Vector) -> None:
         if not math.isfinite(f):
@@ -216,18 +216,19 @@ class ObjectiveScale:
         if len(self._marks) > 1:
             self.variation = max(abs(f - earlier) for _, earlier in self._marks) or self.variation
 
-    def limit(self, x: Vector, f: float, change_per_scale: float) -> None:
+    def limit(self, x: Vector, f: float, changes_per_scale: Vector) -> None:
         """By a Taylor series, since one step may have led from a wall straight down to `x`."""
-        self._change_per_scale = change_per_scale
+        changes = np.sort(changes_per_scale[changes_per_scale > 0])
+        self.steepness, change_per_scale = changes[[(len(changes) - 1) // 2, -1]] if len(changes) else (0.0, 0.0)
         if self.variation > _MOST_VARIATION * change_per_scale > 0:
             self.variation, self._marks = _MOST_VARIATION * change_per_scale, [(x, f)]
 
     def negligible(self, f: float) -> float:
         """A reduction that is lost beside the way that f has fallen. Unless f itself is, it must not touch its digits.
 
-        The span alone may be that of a wall, and the change per scale alone that of a scale that is too long.
+        The span alone may be that of a wall, and the steepness alone that of a scale that is too long.
         """
-        zero = _VANISHED * min(self.span, max(self.variation, self._change_per_scale))
+        zero = _VANISHED * min(self.span, self.steepness or self.variation)
         return zero if abs(f) <= zero else min(zero, _LAST_DIGIT * abs(f))
 
     def at(self, f: float) -> float:

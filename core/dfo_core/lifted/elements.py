@@ -75,6 +75,7 @@ class Differences:
             steps = (centre + steps) - centre
             along = self._along_axes(centre, steps, parameters)
             gradient, curvature, error, disagrees = _estimates(along, steps[self._slot])
+            disagrees &= ~self._is_lost(error, np.abs(gradient) + np.abs(curvature) * steps[self._slot], sizes)
             first_error = error if attempt == 0 else first_error
             unsettled = np.zeros(len(steps), bool)
             unsettled[self._slot[disagrees]] = True
@@ -88,6 +89,12 @@ class Differences:
         mixed = self._mixed(centre, steps, along, parameters)
         curvatures = np.nan_to_num(np.concatenate((curvature, mixed, mixed)), nan=0.0, posinf=0.0, neginf=0.0)
         return Expansion(values, gradient, curvatures, not disagrees.any())
+
+    def _is_lost(self, errors: Vector, gradients: Vector, sizes: Vector) -> Any:
+        """Beside the other variables of the element. In one that it is stationary in, no digit would ever agree."""
+        own, largest = sizes[self._slot], np.zeros(self.shape[0])
+        np.fmax.at(largest, self.element, gradients * own)
+        return errors * own < _AGREEMENT**2 * largest[self.element]
 
     def _along_axes(self, centre: Vector, steps: Vector, parameters: Vector) -> Matrix:
         """For each incidence, its element at -2, -1, 0, 1 and 2 steps of its slot."""

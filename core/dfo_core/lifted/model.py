@@ -120,15 +120,16 @@ class LiftedModel(Model[LiftedState]):
     def calibrate_formulas(self, centre: LiftedState) -> None:
         if not self.scale.is_calibrated:
             self.scale = calibrated_on_formulas(self.scale, centre.v, lambda scales: self._linearised(centre, scales))
-        self.objective.begin(centre.v, centre.f, _change_per_scale(self._linearised(centre, self.scales(centre))))
+        changes = _changes_per_scale(self._linearised(centre, self.scales(centre)))
+        self.objective.begin(centre.v, centre.f, changes.max(initial=0.0))
 
     def balance_scales(self, centre: LiftedState) -> None:
         if len(self.inputs):
             self.scale = self._balance.applied(self.scale, self.fits, centre.v, self.noise.is_noisy(centre.v))
 
-    def change_per_scale(self, centre: LiftedState) -> float:
+    def changes_per_scale(self, centre: LiftedState) -> Vector:
         assert self.sqp is not None
-        return _change_per_scale(self.sqp.linearisation)
+        return _changes_per_scale(self.sqp.linearisation)
 
     def step(self, centre: LiftedState, radius: float, exact: bool = False) -> Step[LiftedState]:
         sqp = self.sqp
@@ -253,7 +254,7 @@ class LiftedModel(Model[LiftedState]):
         return self._jacobian[2]
 
 
-def _change_per_scale(linearisation: Linearisation) -> float:
+def _changes_per_scale(linearisation: Linearisation) -> Vector:
     scales, none = linearisation.step_scales, np.zeros(len(linearisation.values))
     changes = np.abs(linearisation.gradient) * scales + np.abs(linearisation.hessian(none).diagonal()) * scales**2
-    return float(np.nan_to_num(changes, posinf=0.0).max(initial=0.0))
+    return np.nan_to_num(changes, posinf=0.0)

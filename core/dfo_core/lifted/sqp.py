@@ -30,6 +30,7 @@ _FLATTEST = 1e-2  # a row with less gradient than this share of the usual counts
 _MARGIN = 0.5  # of the feasibility tolerance
 _ROUNDING = 1e-14  # of the merit
 _CONVERGED_GAIN, _CONVERGED_STEP = 1e-13, 1e-10
+_WELL_BELOW = 0.01  # of what the optimality test neglects
 _LOST = 100.0  # roundings of f, which cancellation within the formulas may amount to
 _STALLED_REDUCTION = 1e-8  # of |f|; a predicted one that no step can realise is lost in the formulas' rounding
 _LEAST_RADIUS = 1e-13
@@ -153,7 +154,12 @@ class Sqp:
         old, new = (np.abs(each / problem.prices).max(initial=0.0) for each in (self.multipliers, step.multipliers))
         trusted = old <= 2 * new + _LEAST_WEIGHT
         size = self._objective.at(self.state.f)
-        least_gain = _CONVERGED_GAIN * size + self.rounding() + self._price_of_rounding()
+        least_gain = (
+            _CONVERGED_GAIN * size
+            + _WELL_BELOW * self._objective.negligible(self.state.f)
+            + self.rounding()
+            + self._price_of_rounding()
+        )
         is_lost = _STALLED_REDUCTION * size + _LOST * self.rounding()
         self.reduction_left = float(np.abs(step.multipliers) @ (self.excess(self.state) - step.excess)) - step.change
         negligible = self.predicted_reduction <= least_gain or step.reach <= _CONVERGED_STEP

@@ -22,6 +22,7 @@ _LEAST_DISTANCE, _OUT_OF_REACH = 1e-4, 1e6  # in radii
 _MET = 1e-6  # a row that is this near, in radii, leaves a programme feasible
 _FAR, _SHORT = 0.3, 0.9  # a bound that is so many scales away, and the share of the way that a wary step goes
 _IDLE = 1e-9  # far below any tolerance on feasibility
+_MOST_STIFFNESS, _LEAST_SHARE = 1e10, 1e-6  # over the median variable's; and the least factor that corrects it
 _SMALLEST = 1e-150
 
 
@@ -53,9 +54,11 @@ class StepProblem:
         """
         self._linearisation, self._radius = linearisation, radius
         rows, v = linearisation.rows, linearisation.state.v
-        self._scale = scale = radius * linearisation.step_scales
+        hessian, scale = linearisation.hessian(multipliers), radius * linearisation.step_scales
+        self._shares = _equilibrating(np.abs(linearisation.gradient) * scale, np.abs(hessian.diagonal()) * scale**2)
+        self._scale = scale = self._shares * scale
         self._small = is_small(len(scale), len(linearisation.values))
-        self._hessian = self._scaled(linearisation.hessian(multipliers), scale, scale)
+        self._hessian = self._scaled(hessian, scale, scale)
         cost = linearisation.gradient * scale
         self._size = max(np.abs(cost).max(initial=0.0), np.abs(self._hessian.diagonal()).max(initial=0.0))
         self._size = self._size if self._size > _SMALLEST else radius
@@ -74,7 +77,7 @@ class StepProblem:
         is_kept = np.isin(rows.chosen, rows.owners)
         self._boxed = linearisation.is_curved & ~is_kept
         self._boxed |= _feeds(linearisation, is_kept)
-        box = np.where(self._boxed, 1.0, _UNBOXED)
+        box = np.where(self._boxed, 1.0, _UNBOXED) / self._shares
         self._own_low = np.where(is_kept, -np.inf, (rows.limits.lower - v)[rows.chosen] / scale)
         self._own_high = np.where(is_kept, np.inf, (rows.limits.upper - v)[rows.chosen] / scale)
         self._low, self._high = np.maximum(self._own_low, -box), np.minimum(self._own_high, box)
@@ -156,8 +159,8 @@ class StepProblem:
             np.where(is_own, of_bounds, 0.0) * self._size / self._scale,
             float(linearisation.gradient @ d + 0.5 * s @ (self._hessian @ s)),
             linearisation.rows.excess(values + linearisation.jacobian @ d) * linearisation.rows.is_soft,
-            self._radius * float(np.abs(s[self._boxed]).max(initial=0.0)),
-            self._radius * float(np.abs(s).max(initial=0.0)),
+            self._radius * float(np.abs(s * self._shares)[self._boxed].max(initial=0.0)),
+            self._radius * float(np.abs(s * self._shares).max(initial=0.0)),
         )
 
     def _sides(self, values: Vector) -> tuple[Vector, Vector]:
@@ -201,6 +204,16 @@ class StepProblem:
         matrix = scipy.sparse.csr_array(matrix, copy=True)
         matrix.data *= np.repeat(by_row, np.diff(matrix.indptr)) * by_column[matrix.indices]
         return matrix
+
+
+def _equilibrating(linear: Vector, quadratic: Vector) -> Vector:
+    """Factors on the scales of variables so stiff that rounding would hide the others, but not below their steps."""
+    terms = np.sort((linear + quadratic)[linear + quadratic > 0])
+    most = _MOST_STIFFNESS * terms[(len(terms) - 1) // 2] if len(terms) else np.inf
+    is_stiff, factors = quadratic > most, np.ones(len(linear))
+    wanted = np.maximum(np.sqrt(most / quadratic[is_stiff]), 10 * linear[is_stiff] / quadratic[is_stiff])
+    factors[is_stiff] = np.clip(np.nan_to_num(wanted, nan=1.0), _LEAST_SHARE, 1.0)
+    return factors
 
 
 def _feeds(linearisation: Linearisation, is_kept: Mask) -> Mask:

@@ -20,7 +20,7 @@ _LOST_DIGITS = 1e-5  # of |f|, by which a step of one step tolerance changes it
 _STEEP = 1e4  # times the objective's variation, per scale
 _DWARFING, _SHORTENED = 1e4, 10.0  # times all that f has done: a change per scale that shortens it, and its aim
 _MOST_SHORTENING = 1e-3  # at a time, since a difference across such a scale overstates an exponential
-_VACUOUS = 0.3  # of the objective's size and variation; a tolerance above it proves nothing
+_VACUOUS = 0.1  # of the objective's size and variation; with a larger error, a test proves nothing
 _SWAMPED = "The errors of the objective here are as large as the objective itself, so no test can tell anything."
 
 
@@ -33,14 +33,11 @@ def certify(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fin
     finding: Finding[Any] = kkt_test(model, point, trusts_fits, is_stuck)
     model.has_kinks |= finding.cause is Cause.KINK
     is_sharp = finding.proof is not None and tolerance_at(model, point) <= wanted_at(model, point)
-    if _narrows_scales(model, point, finding.cause is Cause.KINK) or (not is_sharp and _shortens_scales(model, point)):
+    is_clear = is_sharp or (finding.cause in Cause.VALLEY | Cause.POOR_FIT and bool(finding.cause) and not is_stuck)
+    if _narrows_scales(model, point, finding.cause is Cause.KINK) or (not is_clear and _shortens_scales(model, point)):
         return Finding(point, Cause.SCALE)
-    if (
-        finding.proof
-        and tolerance_at(model, point)
-        > _VACUOUS * max(model.objective.at(point.f), abs(point.f), model.objective.variation)
-        > 0
-    ):
+    size = max(model.objective.at(point.f), abs(point.f), model.objective.variation)
+    if finding.proof and model.error_of_merit(point) > _VACUOUS * size > 0:
         return Finding(point, Cause.NOISE, objection=_SWAMPED)
     if finding.cause is Cause.KINK and isinstance(model, OneBox) and not model.noise.is_noisy(point.v):
         finding = subgradient_test(model, finding.point)
@@ -52,7 +49,7 @@ def _shortens_scales(model: Model[S], point: S) -> bool:
     x, extent = point.v[: len(model.lower)], max(model.objective.span, abs(point.f))
     linear, quadratic = model.taylor_terms(point)
     terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)
-    is_long = model.movable & (terms > _DWARFING * extent) & (extent > 0)
+    is_long = model.movable & (terms > _DWARFING * extent) & (extent > _SHORTENED * model.error_of_merit(point))
     for k in np.flatnonzero(is_long).tolist():  # fine ripples are as steep, but add up to little
         step = np.eye(1, len(x), k)[0] * model.scales(point)
         ends = model.evaluate([v for side in (1, -1) if (v := model.towards(point, side * step)) is not None])

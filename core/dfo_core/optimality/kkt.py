@@ -61,8 +61,8 @@ def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Fi
     if is_linear and not (states and model.noise.is_noisy(point.v)):
         step = _step_without_curvature(model, point)
         if not states:
-            model.objective.limit(point.v[: len(model.lower)], point.f, model.change_per_scale(point))
-        is_wild = model.objective.variation > _STALE_VARIATION * model.change_per_scale(point) > 0
+            model.limit_variation(point)
+        is_wild = model.objective.variation > _STALE_VARIATION * model.changes_per_scale(point).max(initial=0.0) > 0
         if (_passes(model, point, step) and not is_wild) or not states:
             return _conclusion(model, point, step, is_stuck)
     if is_linear and not is_stuck and has_curvature(model, point):
@@ -91,7 +91,7 @@ def measure_curvature(model: Model[S], point: S, radius: float, is_stuck: bool =
         if not states:
             return Cause.EDGE, None
         step = model.step(point, radius, exact=True)
-        model.objective.limit(point.v[: len(model.lower)], point.f, model.change_per_scale(point))
+        model.limit_variation(point)
         is_close = step is not None and (_passes(model, point, step) or step.length < length or is_stuck)
         if not (crossed and is_close) or _is_resolved(model, point, points, is_turned):
             break

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dfo_core.model import Model, S
@@ -10,6 +12,7 @@ from dfo_core.optimality.certificate import Certificate, Kind, Proof
 _SHARE = 1e-6  # of the objective's variation
 _ACCUMULATED = 1e-13  # of |f|: the rounding of a long computation
 _NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
+_MOST_EXCUSED = 1e-4  # of the objective's variation
 _ERRORS = 4.0  # of the merit: a smaller reduction cannot be told from noise or rounding
 
 
@@ -21,9 +24,10 @@ def wanted_at(model: Model[S], point: S) -> float:
 
 
 def tolerance_at(model: Model[S], point: S) -> float:
-    return max(
-        wanted_at(model, point), _NEGLIGIBLE * _price_of_feasibility(model), _ERRORS * model.error_of_merit(point)
-    )
+    """Degenerate constraints have wild multipliers, so what those may excuse is limited."""
+    most = _MOST_EXCUSED * max(model.objective.variation, model.objective.steepness) or math.inf
+    excused = min(_NEGLIGIBLE * _price_of_feasibility(model), most)
+    return max(wanted_at(model, point), excused, _ERRORS * model.error_of_merit(point))
 
 
 def proof_of(model: Model[S], point: S, kind: Kind, measure: float, tolerance: float) -> Proof:

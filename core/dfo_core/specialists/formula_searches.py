@@ -12,6 +12,7 @@ from dfo_core.specialists.searches import Searches
 from dfo_core.state import Iterate, Iterations
 
 _MOST_ITERATIONS = 1000  # it needs tens, unless it crawls along a kink
+_CRAWL = 30  # iterations, after which it is worth a Hessian to know what reduction is negligible
 
 
 class FormulaSearches(Searches[LiftedState]):
@@ -27,7 +28,9 @@ class FormulaSearches(Searches[LiftedState]):
         model.sqp = sqp = model.problem.sqp(start, model.scale)
         if earlier is not None and earlier.converged:
             sqp.inherit(earlier)
-        for _ in sqp.run(_MOST_ITERATIONS):
+        for count, _ in enumerate(sqp.run(_MOST_ITERATIONS), 1):
+            if not count % _CRAWL:
+                model.limit_variation(sqp.state)
             model.evaluate([sqp.state.v])
             yield Iterate(sqp.state, sqp.radius)
         return sqp.state
