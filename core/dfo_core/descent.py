@@ -16,7 +16,7 @@ from dfo_core.differences import SHORTER, retried
 from dfo_core.geometry import improving_points
 from dfo_core.model import Model, S, Step
 from dfo_core.optimality.finding import Cause
-from dfo_core.optimality.tolerance import wanted_at
+from dfo_core.optimality.tolerance import target_accuracy
 from dfo_core.state import Iterate, Iterations
 from dfo_core.watch import Watch
 
@@ -25,7 +25,7 @@ NEAR_RADIUS = 0.02  # for a descent that only has to finish what another search 
 POOR, GOOD = 0.1, 0.7  # ratios of the actual to the predicted reduction; Powell's usual values
 _GRADIENT_ERROR = 2.0  # in step lengths times the curvature: an error bound that is worth an evaluation
 _WILD = 1e3  # times the predicted reduction and the objective's variation: such a rise would spoil the fits
-_MOST_SETBACKS, _FORGIVEN = 8, 0.7  # poor steps, and the share of them that still counts after any other step
+_MOST_POOR_STEPS, _FORGIVEN = 8, 0.7  # poor steps, and the share of them that still counts after any other step
 _COLLAPSE = 0.04  # of the radius, without good steps in between: the fits have met a kink, or noise
 PATIENCE, _PATIENCE_AMONG_INTEGERS = 20, 3  # stencils without progress
 REMAINING = 3.0  # a step that the radius does not hold back predicts at least a third of what is left
@@ -54,22 +54,22 @@ class Descent(Generic[S]):
         self._is_fresh, self._resolution = resolution is None, resolution or model.first_stencil * radius
         self.watch = Watch(model, centre)
 
-    def run(self, rival: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
-        """Returns why the fits have failed, if they have. It gives up once it cannot bring f below a `rival`."""
-        model, setbacks, recent_radius = self.model, 0.0, 0.0
+    def run(self, cutoff: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
+        """Returns why the fits have failed. They have not if it converges, or cannot reach the `cutoff`."""
+        model, poor_steps, recent_radius = self.model, 0.0, 0.0
         patience = _PATIENCE_AMONG_INTEGERS if (model.varied & ~model.movable).any() else PATIENCE
         if self._is_fresh:
             self._begin()
-        while setbacks <= _MOST_SETBACKS and self.radius > max(model.step_tol, _COLLAPSE * recent_radius):
+        while poor_steps <= _MOST_POOR_STEPS and self.radius > max(model.step_tol, _COLLAPSE * recent_radius):
             self.refit()
             model.balance_scales(self.centre)
             step = model.step(self.centre, self.radius)
             if step is None or self.watch.has_stalled(self.centre, patience):
                 break
-            if rival is not None and self._cannot_reach(rival, step):
+            if cutoff is not None and self._cannot_reach(cutoff, step):
                 return Cause.NONE
             if self._is_negligible(step):
-                if self._looks_closer(step, is_untested=rival is not None):
+                if self._criticality_step(step, is_untested=cutoff is not None):
                     continue
                 return Cause.NONE if model.is_feasible(self.centre) else Cause.POOR_FIT
             ratio, has_failed = self._try(step)
@@ -77,7 +77,7 @@ class Descent(Generic[S]):
                 return Cause.EDGE
             is_improved = -math.inf < ratio <= POOR and self.improve_geometry(self.radius, step=step)
             self.radius = next_radius(self.radius, step.length, ratio, is_improved)
-            setbacks = setbacks + 1 if ratio <= POOR else _FORGIVEN * setbacks
+            poor_steps = poor_steps + 1 if ratio <= POOR else _FORGIVEN * poor_steps
             recent_radius = max(self.radius, recent_radius if ratio < GOOD else recent_radius / 2)
             yield Iterate(self.centre, self.radius)
         return Cause.POOR_FIT
@@ -126,12 +126,12 @@ class Descent(Generic[S]):
 
     def _is_negligible(self, step: Step[S]) -> bool:
         if self.model.is_feasible(self.centre):
-            least = max(_NEGLIGIBLE * wanted_at(self.model, self.centre), self.model.error_of_merit(self.centre))
+            least = max(_NEGLIGIBLE * target_accuracy(self.model, self.centre), self.model.error_of_merit(self.centre))
             return step.predicted_reduction <= least
         return step.predicted_reduction <= (1e-6 * step.merit if step.is_restoring else 0.0)
 
-    def _looks_closer(self, step: Step[S], is_untested: bool) -> bool:
-        """The criticality step: fits on wide or poorly spread samples may only seem to be stationary.
+    def _criticality_step(self, step: Step[S], is_untested: bool) -> bool:
+        """Returns whether to go on. Fits on wide or poorly spread samples may only seem to be stationary.
 
         If no optimality test is to follow with its own differences, the samples must lie near as well.
         """
@@ -146,7 +146,7 @@ class Descent(Generic[S]):
         return False
 
     def _cannot_reach(self, f: float, step: Step[S]) -> bool:
-        return not (step.is_held or step.is_restoring) and step.merit - REMAINING * step.predicted_reduction > f
+        return not (step.is_on_boundary or step.is_restoring) and step.merit - REMAINING * step.predicted_reduction > f
 
     def _try(self, step: Step[S]) -> tuple[float, bool]:
         """The ratio, which is minus infinity for a trial that is wild; and whether the black boxes have failed."""

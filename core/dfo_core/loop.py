@@ -14,6 +14,7 @@ def solve_from(start: S, model: Model[S], searches: Searches[S]) -> Iterations[F
     """Returns the finding at the last point. Without a proof in it, that point is no success."""
     point = yield from searches.descend(start, FIRST_RADIUS)  # 1. Descend on fits of the black boxes.
     while True:
+        searches.note_progress(point)
         with model.evaluator.ledger.asking("optimality test"):  # 2. Certify the point, or name the cause why not.
             finding = certify(model, point, searches.trusts_fits, searches.is_stuck)
         yield Iterate(point, model.step_tol)
@@ -21,8 +22,8 @@ def solve_from(start: S, model: Model[S], searches: Searches[S]) -> Iterations[F
         reached = yield from searches.by_cause(finding)  # 3. The specialist for that cause goes on, and descends.
         if reached is None and finding.proof is None:  # 4. Where no model helps, the paper's direct search decides.
             finding = yield from searches.poll(finding)
-            if finding.lead is not None:
-                reached = yield from searches.descend(finding.lead, FIRST_RADIUS)
+            if finding.candidate is not None:
+                reached = yield from searches.descend(finding.candidate, FIRST_RADIUS)
         if reached is None:
             return finding
         point = reached

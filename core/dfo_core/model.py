@@ -1,6 +1,10 @@
 """A problem as the solver sees it: formulas around black boxes, and all that has been learnt about those.
 
-A plain `Problem` is the case of one black box whose outputs are the objective and the constraints.
+A *box* is a black box, never a set of bounds. A plain `Problem` is the case of one box, whose outputs are the objective
+and the constraints. A *fit* is the quadratic surrogate model of a box, and a *row* is a constraint.
+
+A point is a vector `v`: the variables, followed by what is computed from them, which includes the boxes' outputs. Every
+length is a multiple of the variables' *scales*, which `scaling.py` defines.
 """
 
 from __future__ import annotations
@@ -23,7 +27,7 @@ from dfo_core.surrogate.fit import Fits
 
 S = TypeVar("S", bound=State)
 _STEP_TOL = 1e-6  # in scales; forward differences place a smooth minimum little better
-HELD = 0.8  # of the radius: a longer step is held back by it
+ON_BOUNDARY = 0.8  # of the radius: a longer step counts as one on the boundary of the trust region
 _NOISE_MARGIN = 2.0  # errors; the best of many noisy values lies about this far below their mean
 _WITHIN_A_KINK = 0.01  # of what one step tolerance changes f by: the last digits there cost a whole search each
 _LESS_VIOLATED = 0.99  # a violation must fall to this share, or the search only creeps
@@ -40,7 +44,7 @@ class Step(Generic[S]):
     predicted_reduction: float  # of the merit function
     actual_reduction: Callable[[S], float]  # of the same, from the centre to a true point
     merit: float  # at the centre
-    is_held: bool  # back, by the radius
+    is_on_boundary: bool  # of the trust region
     is_restoring: bool  # the region holds no point that meets the fitted constraints
     is_solved: bool  # the surrogate problem's own conditions of optimality hold
 
@@ -55,7 +59,7 @@ class Sensitivities(Generic[S]):
 
 
 class Model(ABC, Generic[S]):
-    """Points are vectors `v`. A subclass holds the formulas: it evaluates, and it solves the surrogate problem."""
+    """A subclass holds the formulas: it evaluates, and it solves the surrogate problem."""
 
     relative_tol: float  # the share of |f| that a certificate vouches for, at the least
     first_stencil: float  # in first radii: how far from the centre the first samples of a descent lie
@@ -174,6 +178,7 @@ class Model(ABC, Generic[S]):
         return linear * scales, 0.5 * quadratic * scales**2
 
     def least_progress(self, state: S) -> float:
+        """What a search must gain to be worth another round. A certificate's tolerance is mostly far smaller."""
         unresolved = _WITHIN_A_KINK * self.step_tol * self.objective.variation if self.has_kinks else 0.0
         return max(PROGRESS * self.objective.at(state.f), unresolved, _NOISE_MARGIN * self.error_of_merit(state))
 

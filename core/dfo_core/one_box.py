@@ -18,13 +18,13 @@ from dfo_core.arrays import Indices, Mask, Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.differences import jacobians, retried
 from dfo_core.discrete.rounding import whole_step
-from dfo_core.model import HELD, Model, Sensitivities, Step
+from dfo_core.model import ON_BOUNDARY, Model, Sensitivities, Step
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.reduction.stencil import axis_offsets
 from dfo_core.scaling import Scale
 from dfo_core.sqp import subproblem
-from dfo_core.sqp.curvature import active_normals, convexified, is_convex
-from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.acceptance import Acceptance
+from dfo_core.sqp.convexity import active_normals, convexified, is_convex
 from dfo_core.sqp.proposal import Proposal
 from dfo_core.sqp.scaled import Scaled
 from dfo_core.sqp.subproblem import Planes, Subproblem, lengths_of
@@ -51,7 +51,7 @@ class OneBox(Model[Point]):
     def __init__(self, oracle: Oracle, first: Point, random: np.random.Generator) -> None:
         space, size = oracle.space, len(first.v)
         super().__init__(oracle.evaluator, [_Ports(*np.split(np.arange(size)[None], [space.n], axis=1))], size, random)
-        self.oracle, self.merit = oracle, Merit(oracle)
+        self.oracle, self.merit = oracle, Acceptance(oracle)
         self.lower, self.upper, self.is_computed = space.lower, space.upper, np.zeros(space.n, bool)
         self.proposal: Proposal | None = None  # the latest
         self._count, self._estimates = first.count, list[Proposal]()
@@ -82,7 +82,7 @@ class OneBox(Model[Point]):
     def on(self, oracle: Oracle) -> OneBox:
         """For a side search: with fits and a merit function of its own, and all else that is known."""
         model = copy.copy(self)
-        model.oracle, model.merit, model.fits, model._estimates = oracle, Merit(oracle), Fits(self.boxes), []
+        model.oracle, model.merit, model.fits, model._estimates = oracle, Acceptance(oracle), Fits(self.boxes), []
         return model
 
     def evaluate(self, points: Sequence[Vector]) -> list[Point | None]:
@@ -171,10 +171,17 @@ class OneBox(Model[Point]):
         centre, step, self.proposal = proposal.centre, proposal.step, proposal
         v = self.end_of(proposal)
         actual_reduction = partial(self.merit.reduction, centre=centre)
-        merit = self.merit.weight * self.merit.distance(centre.c) if step.shortfall else self.merit(centre)
-        is_held = step.length > HELD * radius
+        merit = self.merit.of(0.0, centre.c) if step.shortfall else self.merit(centre)
+        is_on_boundary, is_restoring = step.length > ON_BOUNDARY * radius, bool(step.shortfall)
         return Step(
-            v, step.length, proposal.predicted_reduction, actual_reduction, merit, is_held, bool(step.shortfall), True
+            v,
+            step.length,
+            proposal.predicted_reduction,
+            actual_reduction,
+            merit,
+            is_on_boundary,
+            is_restoring,
+            is_solved=True,
         )
 
     @staticmethod
@@ -233,7 +240,7 @@ class OneBox(Model[Point]):
         """Of a step that is short, and not held back by the radius."""
         if not proposal.step.shortfall:
             self._multipliers = proposal.multipliers
-            if proposal.step.length < min(_CLOSE, HELD * radius):
+            if proposal.step.length < min(_CLOSE, ON_BOUNDARY * radius):
                 self._estimates = [*self._estimates[-100:], proposal]
 
     def multipliers_at(self, x: Vector) -> tuple[Vector, Vector, Vector] | None:

@@ -9,7 +9,7 @@ from dfo_core.arrays import Mask, Vector
 from dfo_core.descent import REMAINING
 from dfo_core.discrete.combination import best_combination
 from dfo_core.discrete.neighbours import Neighbours
-from dfo_core.model import HELD
+from dfo_core.model import ON_BOUNDARY
 from dfo_core.one_box import OneBox
 from dfo_core.reduction.oracle import Point
 from dfo_core.specialists.quasi_newton import ROUGHLY, QuasiNewton
@@ -34,7 +34,7 @@ class OneBoxNeighbours(Neighbours[Point]):
 
     def _estimate(self, centre: Point, changes: Sequence[Point]) -> float:
         outputs, merit = sum((point.outputs - centre.outputs for point in changes), centre.outputs), self._model.merit
-        return float(outputs[: centre.count].max()) + merit.weight * merit.distance(outputs[centre.count :])
+        return merit.of(float(outputs[: centre.count].max()), outputs[centre.count :])
 
     def _combined(self, centre: Point, singles: list[Point]) -> list[Point]:
         """Steps on the fits already combine the integers that they may move. A MILP does so for the others."""
@@ -58,7 +58,7 @@ class OneBoxNeighbours(Neighbours[Point]):
         for iterate in search.run():
             assert search.proposal is not None
             step, centre = search.proposal.step, search.centre
-            is_free = step.length < HELD * search.radius
+            is_free = step.length < ON_BOUNDARY * search.radius
             if step.shortfall:  # a free step that removes less than half of the violation will not remove it all
                 cannot_win = is_free and step.shortfall > 0.5 * merit.distance(centre.c)
             else:

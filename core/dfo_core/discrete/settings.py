@@ -66,7 +66,7 @@ class Settings(Neighbours[LiftedState]):
         if local is not None:
             self._found[self.key(local.state)], sqp = (attempt, local), local.model.sqp
             if sqp is not None and not self._model.is_feasible(local.state) and not sqp.merit.restoring:
-                self._least_unsettled = min(self._least_unsettled, sqp.merit(local.state))
+                self._least_unsettled = min(self._least_unsettled, sqp.merit_at(local.state))
         return local
 
     def _adapted(self, point: LiftedState, rival: LiftedState) -> Iterations[LiftedState]:

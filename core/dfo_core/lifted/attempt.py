@@ -53,11 +53,11 @@ class Attempt:
     def __init__(self, model: LiftedModel) -> None:
         self._model, self._integer = model, model.view.integer & (model.lower < model.upper)
 
-    def run(self, v: Vector, rival: float | None) -> Iterations[Local | None]:
-        """Given the value of a `rival`, it only descends, and gives up once it cannot reach that."""
+    def run(self, v: Vector, cutoff: float | None) -> Iterations[Local | None]:
+        """Given a `cutoff`, it only descends, and gives up once it cannot reach that."""
         if not self._integer.any():
-            return self._local(self._model.problem.limits, v, rival)
-        return self._among_integers(v, rival) if self._model.boxes else self._among_integers_by_formulas(v)
+            return self._local(self._model.problem.limits, v, cutoff)
+        return self._among_integers(v, cutoff) if self._model.boxes else self._among_integers_by_formulas(v)
 
     def _among_integers_by_formulas(self, v: Vector) -> Iterations[Local | None]:
         model, best = self._model, None
@@ -70,7 +70,7 @@ class Attempt:
             yield Iterate(best.state, 1.0)
         return None if best is None else (yield from self._certified(search, best.state, search.is_settled))
 
-    def _among_integers(self, v: Vector, rival: float | None) -> Iterations[Local | None]:
+    def _among_integers(self, v: Vector, cutoff: float | None) -> Iterations[Local | None]:
         """The surrogate problem chooses their values. The true boxes only solve for the other variables."""
         model, tried = self._model, list[LiftedState]()
         search = OuterApproximation(model.problem, self._integer, model.scale)
@@ -96,7 +96,7 @@ class Attempt:
             model.refit(best.state, 1.0)
             search = OuterApproximation(model.problem, self._integer, model.scale, partial(self._refit_near, tried))
             values = search.rival(tried, best.state, model.noise.variations)
-        if best is None or rival is not None:
+        if best is None or cutoff is not None:
             return best
         return (yield from self._certified(search, best.state, values is None and search.is_settled))
 
@@ -129,17 +129,17 @@ class Attempt:
             explored[box.inputs] = extents > _FAR_APART * ranges[box.inputs]
         return explored
 
-    def _local(self, limits: Limits, v: Vector, rival: float | None) -> Iterations[Local | None]:
+    def _local(self, limits: Limits, v: Vector, cutoff: float | None) -> Iterations[Local | None]:
         model, proof = self._model.within(limits), None
         state = _working_point(model, v)
         if state is None:
             return None
         searches = (Searches if model.boxes else FormulaSearches)(model)
-        if rival is None:
+        if cutoff is None:
             finding = yield from solve_from(state, model, searches)
             state, proof = finding.point, finding.proof
         else:
-            state = yield from searches.descend(state, FIRST_RADIUS, rival=rival)
+            state = yield from searches.descend(state, FIRST_RADIUS, cutoff=cutoff)
         if model.is_feasible(state) and model.violation(state) > model.feasibility_tol:
             with model.evaluator.ledger.asking("restoration"):
                 state = restored(model, state) or state

@@ -19,7 +19,7 @@ from dfo_core.lifted.scales import Balance, calibrated_on_formulas
 from dfo_core.lifted.sqp import Sqp
 from dfo_core.lifted.surrogate_problem import SurrogateProblem
 from dfo_core.lifted.view import LiftedView
-from dfo_core.model import HELD, Model, Sensitivities, Step
+from dfo_core.model import ON_BOUNDARY, Model, Sensitivities, Step
 from dfo_core.samples import Samples
 from dfo_core.scaling import Scale
 from dfo_core.surrogate.fit import Fits
@@ -206,9 +206,9 @@ class LiftedModel(Model[LiftedState]):
             sqp.inherit(self.sqp)
         least, self.sqp = 10 * self.least_progress(centre), sqp
         for _ in sqp.run(_EXACT_ITERATIONS if exact else _ITERATIONS):
-            merit, state = sqp.merit, sqp.state
-            reduction = merit(centre) - merit(state)
-            left = sqp.predicted_reduction if merit.restoring else max(sqp.predicted_reduction, merit(state) - state.f)
+            reached = sqp.merit_at(sqp.state)
+            reduction, penalty = sqp.merit_at(centre) - reached, 0.0 if sqp.merit.restoring else reached - sqp.state.f
+            left = max(sqp.predicted_reduction, penalty)
             if left < _LEFT_OVER * reduction and reduction > least:
                 break
         return sqp
@@ -217,18 +217,19 @@ class LiftedModel(Model[LiftedState]):
         state, before = sqp.state, sqp.excess(centre)
         weights = sqp.merit.weights if sqp.merit.restoring else np.maximum(sqp.merit.weights, sqp.first_weights)
         merit = sqp.merit._replace(weights=weights).favouring(state.f - centre.f, before, sqp.excess(state))
-        at_centre = merit(centre)
+        at_centre = merit.of(centre.f, before)
 
         def actual_reduction(trial: LiftedState) -> float:
-            is_too_far = not merit.restoring and sqp.first_ceiling.is_broken(before, sqp.excess(trial))
-            return min(at_centre - merit(trial), 0.0 if is_too_far else np.inf)
+            after = sqp.excess(trial)
+            is_too_far = not merit.restoring and sqp.first_ceiling.is_broken(before, after)
+            return min(at_centre - merit.of(trial.f, after), 0.0 if is_too_far else np.inf)
 
         # A box whose inputs stay must not be called again.
         v = np.where(np.abs(state.v - centre.v) < _UNMOVED * self.scales(centre), centre.v, state.v)
         is_solved = sqp.converged and sqp.linearisation.is_smooth
-        length, predicted = self.distance(v, centre), at_centre - merit(state)
+        length, predicted = self.distance(v, centre), at_centre - merit.of(state.f, sqp.excess(state))
         return Step(
-            v, length, predicted, actual_reduction, at_centre, length > HELD * radius, merit.restoring, is_solved
+            v, length, predicted, actual_reduction, at_centre, length > ON_BOUNDARY * radius, merit.restoring, is_solved
         )
 
     def _region(self, centre: LiftedState, radius: float) -> Limits:

@@ -14,16 +14,16 @@ import numpy as np
 from dfo_core import clock
 from dfo_core.arrays import Vector
 from dfo_core.blas import one_thread
+from dfo_core.lifted.ceiling import Ceiling
 from dfo_core.lifted.functions import Functions, LiftedState
 from dfo_core.lifted.linearisation import Linearisation, Rows
-from dfo_core.lifted.merit import SAFETY, Ceiling, Merit
 from dfo_core.lifted.subproblem import Step, StepProblem
 from dfo_core.model import Sensitivities
 from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
+from dfo_core.sqp.merit import LEAST_WEIGHT, Merit
 from dfo_core.surrogate.fit import Fits
 
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios of the actual to the predicted reduction
-_LEAST_WEIGHT = 0.01  # of a row without a multiplier, in scales of its price
 _WITHIN_REACH = 1e-3  # a restoring step that leaves this share of the excess shows that the rows may be met
 _FUTILE = 1e-7  # and one that removes only this share has found the least infeasible point nearby
 _FLATTEST = 1e-2  # a row with less gradient than this share of the usual counts as if it had that
@@ -56,7 +56,7 @@ class Sqp:
         self.rows, self.state, self.radius = rows, state, 1.0
         self.multipliers = np.zeros(len(self.rows.lower))
         self.of_bounds = np.zeros(len(self.rows.chosen))
-        self.merit = Merit(self.rows, np.zeros(len(self.rows.lower)))
+        self.merit = Merit(np.zeros(len(self.rows.lower)))
         self.predicted_reduction = math.inf  # of the latest step
         self.reduction_left = 0.0  # the same, without what it predicts for the violation beyond its price
         self.converged, self._objective = False, objective
@@ -91,6 +91,9 @@ class Sqp:
 
     def excess(self, state: LiftedState) -> Vector:
         return self.rows.excess(self.rows.values(state))
+
+    def merit_at(self, state: LiftedState) -> float:
+        return self.merit.of(state.f, self.excess(state))
 
     def sensitivities(self) -> Sensitivities[LiftedState]:
         rows, prices = self.rows, self.multipliers * self.rows.is_soft
@@ -138,7 +141,7 @@ class Sqp:
         if step is None:
             self.radius *= 0.25
             return self.radius > _LEAST_RADIUS
-        before = self.merit(self.state)
+        before = self.merit_at(self.state)
         expected = self.merit.of(self.state.f + step.change, step.excess)
         self.predicted_reduction = before - (
             math.sqrt(expected**2 + 2 * abs(step.change)) if self.merit.restoring else expected
@@ -152,7 +155,7 @@ class Sqp:
             return not futile and self.radius > _LEAST_RADIUS
         # Multipliers that are far too large inflate the Hessian, and make any step short.
         old, new = (np.abs(each / problem.prices).max(initial=0.0) for each in (self.multipliers, step.multipliers))
-        trusted = old <= 2 * new + _LEAST_WEIGHT
+        trusted = old <= 2 * new + LEAST_WEIGHT
         size = self._objective.at(self.state.f)
         least_gain = (
             _CONVERGED_GAIN * size
@@ -199,27 +202,25 @@ class Sqp:
         if step is None:
             restoring = None if feasible else restoring or problem.restore(importance, self._curved)
             if restoring is not None:
-                self.merit = Merit(self.rows, importance, restoring=True)
+                self.merit = Merit(importance, restoring=True)
             return restoring
         self._curved = False
-        needed = SAFETY * np.abs(step.multipliers) + _LEAST_WEIGHT * problem.prices
-        earlier = 0.0 if self.merit.restoring else self.merit.weights
-        weights = self.rows.is_soft * np.maximum(needed, np.sqrt(needed * earlier))
-        self.merit = Merit(self.rows, weights).favouring(step.change, excess, step.excess)
+        merit = self.merit.above(self.rows.is_soft * step.multipliers, self.rows.is_soft * problem.prices)
+        self.merit = merit.favouring(step.change, excess, step.excess)
         if self.predicted_reduction == math.inf:
-            self.first_weights = weights
+            self.first_weights = merit.weights
         return step
 
     def _try(self, step: Step, problem: StepProblem) -> float:
         """Move if the step or its correction lowers the merit. Returns the ratio of actual to predicted reduction."""
-        merit, before = self.merit, self.merit(self.state)
+        merit, before = self.merit, self.merit_at(self.state)
         rounding = _ROUNDING * float(merit.weights @ self._row_sizes()) + 1e-300
         rounding += _ROUNDING * before if merit.restoring else 10 * self.rounding()
 
         def ratio_at(trial: LiftedState, share: float = 1.0) -> float:
             if not merit.restoring and self.ceiling.is_broken(self.excess(self.state), self.excess(trial)):
                 return -1.0
-            return (before - merit(trial) + rounding) / (share * max(self.predicted_reduction, 0.0) + rounding)
+            return (before - self.merit_at(trial) + rounding) / (share * max(self.predicted_reduction, 0.0) + rounding)
 
         trial = self._at(step.d)
         ratio = ratio_at(trial)

@@ -10,7 +10,7 @@ import scipy
 
 from dfo_core.arrays import Mask, Vector
 from dfo_core.lifted.linearisation import Linearisation
-from dfo_core.sqp.convexity import convex
+from dfo_core.sqp.convexity import penalised
 from dfo_core.sqp.matrices import as_array
 from dfo_core.sqp.quadratic import Programme, Solution, is_small, minimise, with_slacks
 
@@ -141,7 +141,7 @@ class StepProblem:
         hessian = self._scaled(linearisation.hessian(pulls, of_objective=0.0), self._scale, self._scale)
         if not abs(hessian).max():
             return scipy.sparse.csr_array(hessian)
-        return scipy.sparse.csr_array(convex(hessian, self._rows[:0], np.zeros(0, bool))[0])
+        return scipy.sparse.csr_array(penalised(hessian, self._rows[:0], np.zeros(0, bool))[0])
 
     def _keep_away(self, low: Vector, high: Vector, far: float) -> None:
         """Stop short of these sides, where they are more than `far` scales away."""
@@ -196,7 +196,7 @@ class StepProblem:
             axes = scipy.sparse.eye_array(len(floor), format="csr")[on_bound]
             active = scipy.sparse.vstack((self._rows[self._held], axes), format="csr")
         equal = (self._linearisation.lower == self._linearisation.upper)[self._held]
-        return convex(hessian, active, np.pad(equal, (0, len(on_bound))))
+        return penalised(hessian, active, np.pad(equal, (0, len(on_bound))))
 
     def _scaled(self, matrix: Any, by_row: Vector, by_column: Vector) -> Any:
         if self._small:

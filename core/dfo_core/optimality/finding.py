@@ -15,20 +15,22 @@ NOT_FOLLOWED = "Short steps from this point still lead down, but no search could
 class Cause(Flag):
     NONE = 0
     INFEASIBLE = auto()
-    POOR_FIT = auto()  # the fits were wrong, and fresh gradients predict a reduction
+    POOR_FIT = auto()  # the fits were wrong: their steps keep failing, or fresh gradients predict a reduction
     VALLEY = auto()  # the point is smooth, and its measured curvature predicts a reduction
     SCALE = auto()  # some variable's scale was too long to resolve the point, and is shorter now
     KINK = auto()  # no quadratic describes the point
     EDGE = auto()  # the black boxes fail close by
-    PLATEAU = auto()  # a variable has no effect at all close by, and has one further off
+    STAIRCASE = auto()  # a variable has no effect at all close by, and f jumps further off
     INTEGERS = auto()  # no variable is continuous
     NOISE = auto()  # so heavy that differences say nothing
 
 
 @dataclass(frozen=True)
 class Finding(Generic[S]):
+    """It has a proof or a cause. A `candidate` may come with either: a proof stands if no descent from there gains."""
+
     point: S
     cause: Cause = Cause.NONE
     proof: Proof | None = None
-    lead: S | None = None  # a point that seems better, and may be infeasible
+    candidate: S | None = None  # a point that seems better, and may be infeasible
     objection: str = ""  # why not even a failure of the direct search would make the point a success

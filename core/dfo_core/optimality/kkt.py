@@ -11,17 +11,18 @@ import math
 import numpy as np
 
 from dfo_core.arrays import Mask, Vector
-from dfo_core.differences import SHORTER, principal_axes, retried, take_curvature, take_gradients
+from dfo_core.differences import principal_axes, retried, take_curvature, take_gradients
 from dfo_core.model import Model, S, Step
 from dfo_core.optimality.certificate import Kind
 from dfo_core.optimality.finding import NOT_FOLLOWED, Cause, Finding
+from dfo_core.optimality.rescaling import widen_short_scales
 from dfo_core.optimality.tolerance import proof_of, tolerance_at
 from dfo_core.surrogate.fit import MOST_CURVATURES
 
-REACH = 0.1  # in scales: the neighbourhood that a test with curvature speaks for
-LINEAR_REACH = 0.01  # and one without
+TEST_RADIUS = 0.1  # in scales: the neighbourhood that a test with curvature speaks for
+LINEAR_TEST_RADIUS = 0.01  # and one without
 _SAME_CURVATURE = 1e-3  # in scales; within this distance a measured Hessian stays valid
-_ERRORS = 10.0  # of an output: a larger miss of a Taylor series is not noise
+_CLEAR_OF_NOISE = 10.0  # of an output: a larger miss of a Taylor series is not noise
 _GRADIENT_ERROR, _CURVATURE_ERROR = 1e-3, 0.03  # the shares of its last term by which such a series may miss
 _CUBIC = 3.0  # the third-order term that a smooth function may have, over its second, per scale
 _RESOLVED = 1e-3  # the least ratio of eigenvalues that differences along the axes resolve
@@ -40,112 +41,131 @@ _ISOLATED = "Every point around this one failed, so it could not be tested."
 def kkt_test(model: Model[S], point: S, trusts_fits: bool, is_stuck: bool) -> Finding[S]:
     """Pays for the black boxes' curvature only if the point cannot pass without it.
 
-    If it `trusts_fits`, their curvature is asked first whether the point is worth that price.
+    If it `trusts_fits`, their curvature is asked first whether the point is worth that price. If the search `is_stuck`,
+    Newton's steps have failed at this point, so a small predicted reduction counts as an error of the differences.
     """
+    _renew_estimates(model, point)
+    states, failures, is_linear = _fresh_gradients(model, point)
+    if failures:
+        return Finding(point, Cause.EDGE, objection="" if states else _ISOLATED)
+    if model.noise.is_heavy(point.v):
+        return Finding(point, Cause.NOISE)
+    if not states:  # no input of a black box can move, so the surrogate problem is exact
+        step = _step_without_curvature(model, point)
+        model.limit_variation(point)
+        return _conclusion(model, point, step, is_stuck)
+
+    if is_linear and not model.noise.is_noisy(point.v):
+        step = _step_without_curvature(model, point)
+        change = model.changes_per_scale(point).max(initial=0.0)
+        if passes(model, point, step) and not model.objective.variation > _STALE_VARIATION * change > 0:
+            return _conclusion(model, point, step, is_stuck)
+    if is_linear and not is_stuck and has_curvature(model, point):
+        return _conclusion(model, point, model.step(point, TEST_RADIUS, exact=True), is_stuck)
+    if trusts_fits and _fits_predict_more(model, point, states):
+        return Finding(point, Cause.POOR_FIT)
+    cause, step = measure_curvature(model, point, TEST_RADIUS, always_validates=is_stuck)
+    return Finding(point, cause) if cause else _conclusion(model, point, step, is_stuck)
+
+
+def measure_curvature(
+    model: Model[S], point: S, radius: float, always_validates: bool = False
+) -> tuple[Cause, Step[S] | None]:
+    """Set the fits to the point's Taylor series, and solve the surrogate problem on those.
+
+    The series is checked the harder, the nearer the point is to passing; or in full, if it `always_validates`.
+    """
+    if sum(box.outputs.size * box.inputs.shape[1] ** 2 for box in model.boxes) > MOST_CURVATURES:
+        return Cause.KINK, None  # there is no room for Hessians, and the test for kinks needs none
+    length = model.noise.central_step(point.v)
+    axes = model.stencil(point, length)
+    count = len(axes)
+    with_cross_terms = count * (count - 1) / 2 <= max(_CROSS_TERMS * (count + 1), model.evaluator.ledger.nfev / 2)
+    along_eigenvectors = with_cross_terms and model.fits.measured_at is not None
+    states: list[S] = []
+    for _ in range(_LOOKS):
+        rise = max(_RISE * model.objective.at(point.f), _RISE_IN_ERRORS * model.error_of_merit(point))
+        longest = min(_LONGEST * length, TEST_RADIUS)
+        points = principal_axes(model, point, axes, rise, longest) if along_eigenvectors else axes
+        states = take_curvature(model, point, points, with_cross_terms)
+        if not states:
+            return Cause.EDGE, None
+        step = model.step(point, radius, exact=True)
+        model.limit_variation(point)
+        may_pass = step is not None and (passes(model, point, step) or step.length < length or always_validates)
+        if not (with_cross_terms and may_pass) or _is_resolved(model, point, points, along_eigenvectors):
+            break
+        along_eigenvectors = True
+    if not (always_validates or passes(model, point, step)) and model.noise.is_noisy(point.v):
+        return Cause.NONE, step  # it fails anyway, and the step is worth a try even if noise mimics a kink
+    if not _is_quadratic(model, point, states, with_cross_terms):
+        return Cause.KINK, step
+    model.fits.validated_at = model.fits.measured_at
+    return Cause.NONE, step
+
+
+def _renew_estimates(model: Model[S], point: S) -> None:
+    """Of what was measured elsewhere, and may not hold here."""
     model.noise.read_digits(point.v)
     model.balance_scales(point)
     model.measure_variations(point)
     measured_at = model.noise.measured_at
     if model.noise.is_measured and measured_at is not None:
         has_shrunk = (_SHRUNK * np.abs(point.v) < np.abs(measured_at))[model.outputs].all()
-        if has_shrunk or model.distance(measured_at, point) > LINEAR_REACH:
+        if has_shrunk or model.distance(measured_at, point) > LINEAR_TEST_RADIUS:
             model.measure_noise(point)
-    if model.fits.measured_at is not None and not has_curvature(model, point):
+    if not _is_curvature_near(model, point):
         model.fits.measured_at = None
-    states, failures, is_linear = _fresh_gradients(model, point)
-    if failures:
-        return Finding(point, Cause.EDGE, objection="" if states else _ISOLATED)
-    if model.noise.is_heavy(point.v):
-        return Finding(point, Cause.NOISE)
-
-    if is_linear and not (states and model.noise.is_noisy(point.v)):
-        step = _step_without_curvature(model, point)
-        if not states:
-            model.limit_variation(point)
-        is_wild = model.objective.variation > _STALE_VARIATION * model.changes_per_scale(point).max(initial=0.0) > 0
-        if (_passes(model, point, step) and not is_wild) or not states:
-            return _conclusion(model, point, step, is_stuck)
-    if is_linear and not is_stuck and has_curvature(model, point):
-        return _conclusion(model, point, model.step(point, REACH, exact=True), is_stuck)
-    if trusts_fits and _fits_predict_more(model, point, states):
-        return Finding(point, Cause.POOR_FIT)
-
-    cause, step = measure_curvature(model, point, REACH, is_stuck)
-    return Finding(point, cause) if cause else _conclusion(model, point, step, is_stuck)
-
-
-def measure_curvature(model: Model[S], point: S, radius: float, is_stuck: bool = False) -> tuple[Cause, Step[S] | None]:
-    """Set the fits to the point's Taylor series, and solve the surrogate problem on those."""
-    if sum(box.outputs.size * box.inputs.shape[1] ** 2 for box in model.boxes) > MOST_CURVATURES:
-        return Cause.KINK, None
-    length = model.noise.central_step(point.v)
-    axes = model.stencil(point, length)
-    count = len(axes)
-    crossed = count * (count - 1) / 2 <= max(_CROSS_TERMS * (count + 1), model.evaluator.ledger.nfev / 2)
-    is_turned = crossed and model.fits.measured_at is not None
-    states: list[S] = []
-    for _ in range(_LOOKS):
-        rise = max(_RISE * model.objective.at(point.f), _RISE_IN_ERRORS * model.error_of_merit(point))
-        points = principal_axes(model, point, axes, rise, min(_LONGEST * length, REACH)) if is_turned else axes
-        states = take_curvature(model, point, points, crossed)
-        if not states:
-            return Cause.EDGE, None
-        step = model.step(point, radius, exact=True)
-        model.limit_variation(point)
-        is_close = step is not None and (_passes(model, point, step) or step.length < length or is_stuck)
-        if not (crossed and is_close) or _is_resolved(model, point, points, is_turned):
-            break
-        is_turned = True
-    is_decided = not is_stuck and not _passes(model, point, step) and model.noise.is_noisy(point.v)
-    return Cause.NONE if is_decided or _is_quadratic(model, point, states, crossed) else Cause.KINK, step
 
 
 def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool) -> Finding[S]:
     """A step that passes is tried all the same. It supplies the last digits, and tests the model behind it."""
-    tolerance, is_noisy = tolerance_at(model, point), model.noise.is_noisy(point.v)
-    if is_stuck:  # what no step can realise is an error of the differences, if it is not much larger than the others
-        tolerance = max(
-            min(_ACCEPTABLE * tolerance, model.least_progress(point)), _ERRORS * model.error_of_merit(point)
-        )
+    tolerance, floor = tolerance_at(model, point), _CLEAR_OF_NOISE * model.error_of_merit(point)
+    if is_stuck:
+        tolerance = max(min(_ACCEPTABLE * tolerance, model.least_progress(point)), floor)
     if step is not None and step.predicted_reduction > tolerance:
         return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
-    if step is None or not step.is_solved:
+    # The step of zero is always open, so a clear rise is the solver's failure.
+    if step is None or not step.is_solved or step.predicted_reduction < -_ACCEPTABLE * tolerance:
         return Finding(point, Cause.KINK)
-    is_clear = step.predicted_reduction > max(_LAST_DIGITS * tolerance, _ERRORS * model.error_of_merit(point))
-    trial = model.evaluate([step.v])[0] if is_clear and step.length else None
+    is_worth_a_trial = step.length and step.predicted_reduction > max(_LAST_DIGITS * tolerance, floor)
+    trial = model.evaluate([step.v])[0] if is_worth_a_trial else None
     if trial is not None and not is_stuck and _reduction_along(model, point, step, trial) > _REFUTING * tolerance:
-        x, count = point.v[: len(model.lower)], len(model.lower)
-        is_held = model.movable & (np.abs(step.v - point.v)[:count] > 0.9 * step.length * model.scales(point))
-        if step.is_held and step.predicted_reduction < tolerance:
-            before, model.scale = model.scales(point), model.scale.widened(x, is_held)
-            if (model.scales(point) > 2 * before).any():
-                return Finding(trial, Cause.SCALE)
-        return Finding(trial, Cause.POOR_FIT)
-    kind: Kind = "noise" if is_noisy else "kkt"
+        return Finding(trial, Cause.SCALE if widen_short_scales(model, point, step) else Cause.POOR_FIT)
+    kind: Kind = "noise" if model.noise.is_noisy(point.v) else "kkt"
     return Finding(point, proof=proof_of(model, point, kind, step.predicted_reduction, tolerance))
 
 
 def _reduction_along(model: Model[S], point: S, step: Step[S], trial: S) -> float:
-    """The most that the step's line offers beyond the trial, by the parabola through the Lagrangian's value there."""
+    """The most that the step's line offers beyond the trial, on the parabola L(t) = -rate·t + (rate - actual)·t².
+
+    A step to the boundary is about linear, so its initial rate is its predicted reduction. For a step to the minimum
+    of a quadratic it is twice that. A poor trial shows more curvature than the model's, which leaves less to gain.
+    """
     lagrangian = model.sensitivities().lagrangian
-    actual, slope = lagrangian(point) - lagrangian(trial), step.predicted_reduction * (1 if step.is_held else 2)
-    if actual <= slope / 2:
+    actual, rate = lagrangian(point) - lagrangian(trial), step.predicted_reduction * (1 if step.is_on_boundary else 2)
+    if actual <= rate / 2:
         return 0.0
-    return slope**2 / (4 * (slope - actual)) - actual if actual < slope else math.inf
+    return rate**2 / (4 * (rate - actual)) - actual if actual < rate else math.inf
 
 
 def is_curved(model: Model[S], point: S) -> bool:
     """Whether the second differences stand clear of their errors. Between the kinks of an L1 fit they do not."""
     rise = model.taylor_terms(point)[1].max(initial=0.0) * model.noise.central_step(point.v) ** 2
-    return not model.boxes or bool(rise > _ERRORS * model.error_of_merit(point))
+    return not model.boxes or bool(rise > _CLEAR_OF_NOISE * model.error_of_merit(point))
 
 
-def _passes(model: Model[S], point: S, step: Step[S] | None) -> bool:
+def passes(model: Model[S], point: S, step: Step[S] | None) -> bool:
     return step is not None and step.predicted_reduction <= tolerance_at(model, point)
 
 
 def has_curvature(model: Model[S], point: S) -> bool:
-    """Under noise, forward differences are too poor to go with it."""
+    """Whether the fits hold measured Hessians that a test may rely on."""
+    return model.fits.validated_at is model.fits.measured_at and _is_curvature_near(model, point)
+
+
+def _is_curvature_near(model: Model[S], point: S) -> bool:
+    """Under noise it must be this point's own, since forward differences are too poor to go with it."""
     measured_at = model.fits.measured_at
     return (
         measured_at is not None
@@ -156,17 +176,15 @@ def has_curvature(model: Model[S], point: S) -> bool:
 
 def _step_without_curvature(model: Model[S], point: S) -> Step[S] | None:
     """It predicts at least what any convex curvature of the black boxes would leave."""
-    with model.fits.unchanged():
-        for fit in model.fits.each:
-            fit.hessians = None
-        return model.step(point, LINEAR_REACH, exact=True)
+    with model.fits.linear_only():
+        return model.step(point, LINEAR_TEST_RADIUS, exact=True)
 
 
 def _fits_predict_more(model: Model[S], point: S, states: list[S]) -> bool:
     for state in states:
         model.learn(state)
     model.refit(point, model.noise.forward_step(point.v))
-    return not _passes(model, point, model.step(point, REACH, exact=True))
+    return not passes(model, point, model.step(point, TEST_RADIUS, exact=True))
 
 
 def _fresh_gradients(model: Model[S], point: S) -> tuple[list[S], int, bool]:
@@ -176,12 +194,10 @@ def _fresh_gradients(model: Model[S], point: S) -> tuple[list[S], int, bool]:
         states, failures = take_gradients(model, point, length)
         if failures or not states:
             return states, failures, True
-        with model.fits.unchanged():
-            for fit in model.fits.each:
-                fit.hessians = None
+        with model.fits.linear_only():
             misses = _misses(model, point, model.towards(point, length * model.random_direction(point, length)))
         count, variations = len(states), model.noise.variations
-        allowed = _ERRORS * math.sqrt(count) * model.noise.errors(point.v)
+        allowed = _CLEAR_OF_NOISE * math.sqrt(count) * model.noise.errors(point.v)
         is_linear = bool((misses <= allowed + length * (_GRADIENT_ERROR + count * length) * variations).all())
         may_be_noisy = not is_linear or _stands_still(model, point, states).any()
         if has_measured or not may_be_noisy or not model.measure_noise(point):
@@ -198,39 +214,42 @@ def _stands_still(model: Model[S], point: S, states: list[S]) -> Mask:
     return is_still
 
 
-def _is_quadratic(model: Model[S], point: S, states: list[S], crossed: bool) -> bool:
-    """Whether the Taylor series holds at a second step length, in a direction that it was not built on."""
-    count = len(model.stencil(point, model.noise.central_step(point.v)))
-    offsets = np.array([state.v for state in states[: 2 * count]]) - point.v
+def _is_quadratic(model: Model[S], point: S, states: list[S], with_cross_terms: bool) -> bool:
+    """Whether the Taylor series holds at a shorter step: in a new direction, or else along its most curved axis."""
+    length, adjoints = model.noise.central_step(point.v), np.abs(model.sensitivities().adjoints)
+    count = len(model.stencil(point, length))
+    with model.fits.linear_only():
+        rises = np.abs([model.fits.misses(state.v) for state in states])
     weights = model.random.uniform(0.2, 0.5, count)
+    if with_cross_terms:
+        rise = count * rises.mean(axis=0)
+    else:
+        axis = (rises[:count] @ adjoints).argmax()
+        weights, rise = weights * (np.arange(count) == axis), rises[axis]
     sides = np.arange(count) + count * model.random.integers(2, size=count)
-    adjoints = np.abs(model.sensitivities().adjoints)
-    with model.fits.unchanged():
-        for fit in model.fits.each:
-            fit.hessians = None
-        rises = count * np.mean([np.abs(model.fits.misses(state.v)) for state in states], axis=0)
-    misses = _misses(model, point, model.nearest(point.v + weights @ offsets[sides], point))
-    allowed = (
-        _ERRORS * math.sqrt(count) * model.noise.errors(point.v)
-        + (_CURVATURE_ERROR + _CUBIC * model.noise.central_step(point.v) if crossed else count) * rises
-    )
-    return bool(adjoints @ (misses - allowed) <= tolerance_at(model, point))
+    offset = weights @ np.array([states[k].v - point.v for k in sides])
+    misses = _misses(model, point, model.nearest(point.v + offset, point))
+    allowed = _CLEAR_OF_NOISE * math.sqrt(count) * model.noise.errors(point.v)
+    allowed += (_CURVATURE_ERROR + _CUBIC * length) * rise
+    return bool(adjoints @ np.maximum(misses - allowed, 0.0) <= tolerance_at(model, point))
 
 
-def _is_resolved(model: Model[S], point: S, points: list[Vector], is_turned: bool) -> bool:
+def _is_resolved(model: Model[S], point: S, points: list[Vector], along_eigenvectors: bool) -> bool:
     """Whether the least curvature stands clear of the errors of the differences, as far as other axes could help."""
     hessian = model.lagrangian_hessian()
     if hessian is None:
         return True
     steps = (np.array(points) - point.v)[:, model.inputs]
     rises = np.abs(np.linalg.eigvalsh(steps @ hessian @ steps.T))
-    if is_turned:  # the axes were the right ones if they leave little to turn
+    if along_eigenvectors:  # the axes were the right ones if they leave little to turn
         diagonal = np.abs(np.vecdot(steps @ hessian, steps))
-        return bool(rises.min() + _ERRORS * model.error_of_merit(point) >= 0.1 * diagonal.min())
-    return bool(rises.min() >= max(_RESOLVED * rises.max(), _ERRORS**2 * model.error_of_merit(point)))
+        return bool(rises.min() + _CLEAR_OF_NOISE * model.error_of_merit(point) >= 0.1 * diagonal.min())
+    return bool(rises.min() >= max(_RESOLVED * rises.max(), _CLEAR_OF_NOISE**2 * model.error_of_merit(point)))
 
 
 def _misses(model: Model[S], point: S, v: Vector | None) -> Vector:
-    """Of the fits, at a new point. One that fails shows nothing."""
-    (state,), _ = ([None], None) if v is None else retried(model, point, [v], SHORTER)
-    return np.zeros(len(point.v)) if state is None else np.abs(model.fits.misses(state.v))
+    """The residuals of the fits at a new point, if there is room for one. One that keeps failing bears nothing out."""
+    if v is None:
+        return np.zeros(len(point.v))
+    (state,), _ = retried(model, point, [v])
+    return np.full(len(point.v), np.inf) if state is None else np.abs(model.fits.misses(state.v))

@@ -26,18 +26,18 @@ _MOST_ALONE = 20  # variables that are tried one at a time; all are also tried t
 
 
 def beyond_plateaus(model: Model[S], finding: Finding[S]) -> Finding[S]:
-    """The finding of a stationary point, with a lead if some point further off is lower."""
+    """The finding of a stationary point, with a candidate if some point further off is lower."""
     point = finding.point
     ladder = _Ladder(model, point)
     faint = max(_FAINT, 10 * model.noise.forward_step(point.v))  # a gradient has the root of the values' error
     for direction in ladder.directions(model.idle_variables(point, faint)):
-        if lead := ladder.along(direction):
-            return replace(finding, lead=lead)
+        if candidate := ladder.along(direction):
+            return replace(finding, candidate=candidate)
     v = model.escape_from_saddle(point)
-    lead = None if v is None else model.evaluate([v])[0]
-    if lead and ladder.rise_to(lead) < -ladder.level:
-        return replace(finding, lead=lead)
-    return Finding(point, Cause.PLATEAU) if ladder.has_met_stairs and model.is_opaque else finding
+    candidate = None if v is None else model.evaluate([v])[0]
+    if candidate and ladder.rise_to(candidate) < -ladder.level:
+        return replace(finding, candidate=candidate)
+    return Finding(point, Cause.STAIRCASE) if ladder.has_met_stairs and model.is_opaque else finding
 
 
 class _Ladder(Generic[S]):

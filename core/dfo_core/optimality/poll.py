@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.optimality.certificate import Certificate, Proof
@@ -25,20 +27,20 @@ def poll_test(model: OneBox, method: Method, point: Point, goes_on: bool) -> Ite
     space, began = oracle.space, oracle.nfev
     tolerance = max(_SHORTEST * model.step_tol, 0.1 * model.noise.forward_step(point.v))
     is_small = space.integer.all() and math.prod((space.upper - space.lower + 1).tolist()) <= _SMALL_LATTICE
-    weights = _PENALTY_MARGIN * model.merit.weights() if model.is_feasible(point) else None
+    weights = _PENALTY_MARGIN * np.maximum(model.merit.weights, 1e-30) if model.is_feasible(point) else None
     run = Run(oracle, model.options, model.random, start, tolerance, 1.0, weights, model.objective.at(point.f) or 1.0)
-    step = 0.0
+    step = math.inf
     for _, step in until_idle(method.algorithm, run):
         best = model.oracle.best()
         yield Iterate(best, step)
         if not goes_on and model.is_progress(best, point):
-            return Finding(point, lead=best)
+            return Finding(point, candidate=best)
         if step <= tolerance and not is_small and oracle.nfev - began > _LEAST_STENCILS * (space.n + 1):
             break
     best = model.oracle.best()
     if not model.is_feasible(best):
         return Finding(best)
-    if space.integer.all():
+    if space.integer.all():  # the search among the neighbours has tried every step of one
         step = tolerance = 1.0
     return Finding(best, proof=proof_of(model, best, "poll", step, tolerance) if step <= tolerance else None)
 

@@ -14,7 +14,7 @@ from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.one_box import OneBox
 from dfo_core.optimality.finding import NOT_FOLLOWED, Cause, Finding
-from dfo_core.optimality.kkt import LINEAR_REACH
+from dfo_core.optimality.kkt import LINEAR_TEST_RADIUS
 from dfo_core.optimality.tolerance import proof_of
 from dfo_core.reduction.oracle import Point
 from dfo_core.sqp.proposal import Proposal
@@ -40,21 +40,30 @@ def subgradient_test(model: OneBox, point: Point) -> Finding[Point]:
         if steepest is None:
             break
         model.keep_multipliers(steepest.proposal)
-        to_zero = abs(point.f) / steepest.gradient if steepest.gradient else 0.0  # in scales
-        radius = longest if to_zero < shortest else min(max(_STEEP * to_zero, shortest), longest)
-        is_steep = shortest <= to_zero < shortest / _STEEP
-        measure = LINEAR_REACH * hull.rate_beyond(steepest, radius)
+        radius, is_steep = _sampling_radius(point.f, steepest.gradient, shortest, longest)
+        measure = LINEAR_TEST_RADIUS * hull.rate_beyond(steepest, radius)
         if measure <= tolerance and not is_steep:
             return Finding(point, proof=proof_of(model, point, "subgradient", measure, tolerance))
         if measure <= tolerance:
             break
         farthest, beyond = _along(model, point, scaled, radius * steepest.direction)
         if model.merit.reduction(farthest, point) > tolerance:
-            return Finding(point, Cause.KINK, lead=farthest, objection=NOT_FOLLOWED)
+            return Finding(point, Cause.KINK, candidate=farthest, objection=NOT_FOLLOWED)
         if beyond.failed:
             return Finding(point, Cause.EDGE)
         hull.add(model.jacobian(beyond, width) * scaled.scale)
     return Finding(point, Cause.KINK, objection=_RAVINE if is_steep else "")
+
+
+def _sampling_radius(f: float, gradient: float, shortest: float, longest: float) -> tuple[float, bool]:
+    """It shrinks so that f keeps some digits across it, unless f is zero to within the search's accuracy.
+
+    Also returns whether even the shortest is too wide for that. A constant in f can only lift this demand.
+    """
+    to_zero = abs(f) / gradient if gradient else 0.0  # in scales
+    if to_zero < shortest:
+        return longest, False
+    return min(max(_STEEP * to_zero, shortest), longest), _STEEP * to_zero < shortest
 
 
 def _along(model: OneBox, point: Point, scaled: Scaled, d: Vector) -> tuple[Point, Point]:
@@ -87,13 +96,13 @@ class _Hull:
         slack = near * lengths_of(gradients)
         self._lower, self._upper = np.where(lower > -slack, 0.0, lower), np.where(upper < slack, 0.0, upper)
         self._owners = np.arange(len(gradients))
-        region = scaled.region(centre.z, LINEAR_REACH, move_integers=False)
+        region = scaled.region(centre.z, LINEAR_TEST_RADIUS, move_integers=False)
         low, high, room = (np.where(np.abs(side) < near, 0.0, side) for side in (region.low, region.high, region.room))
         self._region = region._replace(low=low, high=high, room=room)
 
     def add(self, gradients: Matrix) -> None:
         """An equality keeps its first plane, since two would leave no room between them."""
-        within_reach = np.minimum(-self._lower, self._upper) < LINEAR_REACH * np.abs(gradients).sum(axis=1)
+        within_reach = np.minimum(-self._lower, self._upper) < LINEAR_TEST_RADIUS * np.abs(gradients).sum(axis=1)
         chosen = np.flatnonzero(within_reach & (self._lower < self._upper))
         owners, planes = np.concatenate((self._owners, chosen)), np.concatenate((self._planes, gradients[chosen]))
         order = owners.argsort(kind="stable")
@@ -108,7 +117,7 @@ class _Hull:
         planes = Planes(values, self._planes, lengths, pieces, *sides, np.ones(len(owners) - pieces))
         gradient = float(lengths[:pieces][values[:pieces] == 0].max())
         with one_thread:
-            problem = Subproblem(planes, np.eye(len(centre.z)) * (gradient / LINEAR_REACH), region)
+            problem = Subproblem(planes, np.eye(len(centre.z)) * (gradient / LINEAR_TEST_RADIUS), region)
             step = problem.solve(region.low, region.high)
         if step is None:
             return None
@@ -118,6 +127,6 @@ class _Hull:
     def rate_beyond(self, steepest: _Steepest, radius: float) -> float:
         """At which f falls along the step, less what curvature explains: each gradient turns within the radius."""
         weights = np.abs(steepest.proposal.multipliers)[self._owners]
-        rates = np.abs(steepest.proposal.step.d) * steepest.gradient / LINEAR_REACH
+        rates = np.abs(steepest.proposal.step.d) * steepest.gradient / LINEAR_TEST_RADIUS
         excused = radius * (weights[:, None] * np.abs(self._planes)).max(axis=0)
         return float(np.linalg.norm(np.maximum(rates - excused, 0.0)))

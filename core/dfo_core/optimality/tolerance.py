@@ -1,4 +1,4 @@
-"""How small a predicted reduction must be."""
+"""How small a predicted reduction must be: the `target_accuracy`, or the wider tolerance that errors allow."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ _SHARE = 1e-6  # of the objective's variation
 _ACCUMULATED = 1e-13  # of |f|: the rounding of a long computation
 _NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
 _MOST_EXCUSED = 1e-4  # of the objective's variation
+_SWAMPING = 0.1  # of the objective's size and variation
 _ERRORS = 4.0  # of the merit: a smaller reduction cannot be told from noise or rounding
 
 
-def wanted_at(model: Model[S], point: S) -> float:
+def target_accuracy(model: Model[S], point: S) -> float:
     """A share of how much f varies. A small |f| can tighten it, since a sum of squares is wanted to its own digits."""
     variation, f = model.objective.variation, abs(point.f)
     least = max(model.objective.negligible(f), _ACCUMULATED * f, (model.options.step_tol or 0.0) ** 2 * variation)
@@ -27,7 +28,13 @@ def tolerance_at(model: Model[S], point: S) -> float:
     """Degenerate constraints have wild multipliers, so what those may excuse is limited."""
     most = _MOST_EXCUSED * max(model.objective.variation, model.objective.steepness) or math.inf
     excused = min(_NEGLIGIBLE * _price_of_feasibility(model), most)
-    return max(wanted_at(model, point), excused, _ERRORS * model.error_of_merit(point))
+    return max(target_accuracy(model, point), excused, _ERRORS * model.error_of_merit(point))
+
+
+def is_swamped(model: Model[S], point: S) -> bool:
+    """Whether the errors are so large that a test which allows for them proves nothing."""
+    size = max(abs(point.f), model.objective.at(point.f), model.objective.variation)
+    return model.error_of_merit(point) > _SWAMPING * size > 0
 
 
 def proof_of(model: Model[S], point: S, kind: Kind, measure: float, tolerance: float) -> Proof:

@@ -38,7 +38,7 @@ class EdgeFollower(Descent[Point]):
         super().__init__(model, centre, radius)
         self._edges, self._least_reduction = Edges(len(centre.z)), least_reduction
 
-    def run(self, rival: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
+    def run(self, cutoff: float | None = None, stops_at_edge: bool = False) -> Iterations[Cause]:
         model, oracle, idle = self.model, self.model.oracle, 0
         model.recall(self.centre, self.radius)
         while self.radius > model.step_tol and idle < _MOST_IDLE and not self.watch.has_stalled(self.centre, PATIENCE):
@@ -107,9 +107,9 @@ class EdgeFollower(Descent[Point]):
         corrected = problem.corrected(step.d, shift, most=1.0)
         step.d = step.d if corrected is None else corrected
 
-        if not model.merit.weight:
+        if not model.merit.weights.any():
             model.calibrate_merit(self.centre, step, planes)
-        weight = model.merit.weight
+        function = model.merit.function
         proposal = model.proposed(self.centre, scaled, step)
-        model.merit.weight = weight  # only a step that is tried may raise the penalty
+        model.merit.function = function  # only a step that is tried may raise the penalty
         return proposal if step.length else None

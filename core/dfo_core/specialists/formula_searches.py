@@ -18,7 +18,7 @@ _CRAWL = 30  # iterations, after which it is worth a Hessian to know what reduct
 class FormulaSearches(Searches[LiftedState]):
     model: LiftedModel
 
-    def _on_fits(self, descent: Descent[LiftedState], rival: float | None) -> Iterations[Cause]:
+    def _on_fits(self, descent: Descent[LiftedState], cutoff: float | None) -> Iterations[Cause]:
         descent.centre = yield from self.model.running("SQP", self._iterates(descent.centre))
         return Cause.NONE
 

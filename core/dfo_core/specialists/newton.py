@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import math
 
-from dfo_core.descent import GOOD, next_radius
+from dfo_core.descent import next_radius
 from dfo_core.model import Model, S, Step
-from dfo_core.optimality.kkt import REACH, has_curvature, is_curved, measure_curvature
-from dfo_core.optimality.tolerance import tolerance_at
+from dfo_core.optimality.kkt import TEST_RADIUS, has_curvature, is_curved, measure_curvature, passes
 from dfo_core.state import Iterate, Iterations
 
 _LEAST_RADIUS, _MOST_RADIUS = 1e-4, 1.0  # in scales; a quadratic that fails within the least is no model of f
@@ -23,23 +22,21 @@ _ENOUGH = 0.01  # of the first step's predicted reduction
 
 def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
     """From a point whose curvature the fits hold. Returns where it has ended, and whether that is worth a test."""
-    radius, rises = REACH, _RISES
+    radius, rises = TEST_RADIUS, _RISES
     while radius > _LEAST_RADIUS and is_curved(model, centre):
         step = model.step(centre, radius, exact=True)
         if step is None:
             break
-        if model.is_feasible(centre) and step.predicted_reduction <= tolerance_at(model, centre):
-            return centre, not step.is_held or radius >= REACH
+        if model.is_feasible(centre) and passes(model, centre, step):
+            return centre, not step.is_on_boundary or radius >= TEST_RADIUS
         with model.fits.unchanged():
-            reached = _watched(model, centre, step, radius, rises)
+            reached = _watchdog_steps(model, centre, step, radius, rises)
         rises = 0 if reached is None else _RISES  # after a path in vain, shorter steps are the cheaper remedy
-        radius = min(next_radius(radius, step.length, -math.inf if reached is None else 2 * GOOD, False), _MOST_RADIUS)
+        ratio = -math.inf if reached is None else 1.0  # a path that succeeds at all deserves a longer radius
+        radius = min(next_radius(radius, step.length, ratio, has_new_geometry=False), _MOST_RADIUS)
         if reached is not None:
-            centre, is_exact = (
-                reached,
-                abs(step.actual_reduction(reached) - step.predicted_reduction) < _EXACT * step.predicted_reduction,
-            )
-            if is_exact and model.is_feasible(centre) and has_curvature(model, centre):
+            centre, error = reached, abs(step.actual_reduction(reached) - step.predicted_reduction)
+            if error < _EXACT * step.predicted_reduction and model.is_feasible(centre) and has_curvature(model, centre):
                 return centre, True
             if measure_curvature(model, centre, radius)[0]:
                 break
@@ -47,7 +44,7 @@ def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
     return centre, False
 
 
-def _lengthened(model: Model[S], centre: S, step: Step[S], trial: S) -> S:
+def _extrapolated(model: Model[S], centre: S, step: Step[S], trial: S) -> S:
     """A step that gains clearly more than it has predicted was cut short by a curvature that is not there."""
     gain, expected = step.actual_reduction(trial), step.predicted_reduction
     while gain > _BEYOND * expected > 0 and (v := model.nearest(2 * trial.v - centre.v, centre)) is not None:
@@ -58,7 +55,7 @@ def _lengthened(model: Model[S], centre: S, step: Step[S], trial: S) -> S:
     return trial
 
 
-def _watched(model: Model[S], centre: S, first: Step[S], radius: float, rises: int) -> S | None:
+def _watchdog_steps(model: Model[S], centre: S, first: Step[S], radius: float, rises: int) -> S | None:
     """The first point on a path of Newton steps that is clearly better than its start."""
     step: Step[S] | None = first
     best = -math.inf
@@ -66,7 +63,7 @@ def _watched(model: Model[S], centre: S, first: Step[S], radius: float, rises: i
         trial = None if step is None else model.evaluate([step.v])[0]
         reduction = -math.inf if trial is None else first.actual_reduction(trial)
         if trial is not None and reduction > _ENOUGH * max(first.predicted_reduction, 0.0):
-            return _lengthened(model, centre, first, trial) if step is first else trial
+            return _extrapolated(model, centre, first, trial) if step is first else trial
         if trial is None or reduction <= best or not rises_left or not first.length:
             break
         best, (cause, step) = reduction, measure_curvature(model, trial, radius)

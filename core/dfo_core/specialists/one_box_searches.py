@@ -13,7 +13,7 @@ from dfo_core.loop import solve_from
 from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.optimality.finding import Cause, Finding
-from dfo_core.optimality.kkt import REACH, is_curved, measure_curvature
+from dfo_core.optimality.kkt import TEST_RADIUS, is_curved, measure_curvature
 from dfo_core.optimality.poll import poll_test
 from dfo_core.reduction.oracle import Point
 from dfo_core.restarts import Ending
@@ -25,11 +25,11 @@ from dfo_core.specialists.switches import switched_on
 from dfo_core.specialists.terrace import down_the_terraces, jump_nearby
 from dfo_core.specialists.trend_follower import TrendFollower
 from dfo_core.specialists.wide import evolved, lowest_afar, scattered
-from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.acceptance import Acceptance
 from dfo_core.state import Iterations
 
 # Beyond these, fits save few evaluations and their algebra is slow: they keep a Hessian per output.
-_MOST_VARIABLES, _MOST_CURVATURES = 30, 2_000_000
+_MOST_VARIABLES, _MOST_FITTED_ENTRIES = 30, 2_000_000
 _WIDER = 20.0  # the radius after the fits, whose own has shrunk by their failures
 _CRAWL = 30  # stencils of quasi-Newton steps
 _SECOND_RADIUS = 0.1  # in scales, of a search that follows another
@@ -53,7 +53,7 @@ class OneBoxSearches(Searches[Point]):
     def __init__(self, model: OneBox, method: Method) -> None:
         super().__init__(model)
         n, self._method, self._neighbours = len(model.lower), method, OneBoxNeighbours(model)
-        self._is_fitted = n <= _MOST_VARIABLES and len(model.outputs) * n**2 <= _MOST_CURVATURES
+        self._is_fitted = n <= _MOST_VARIABLES and len(model.outputs) * n**2 <= _MOST_FITTED_ENTRIES
         self._origin: Point | None = None
         self._jump, self._has_met_trouble = 0.0, False  # the least jump so far; and whether any descent has failed
         self._searched_widely_at = math.inf
@@ -61,7 +61,7 @@ class OneBoxSearches(Searches[Point]):
     def poll(self, finding: Finding[Point]) -> Iterations[Finding[Point]]:
         model, method = self.model, self._method
         found = yield from model.running(method.name, poll_test(model, method, model.oracle.best(), self._is_rough))
-        if finding.objection and found.lead is None and not model.is_progress(found.point, finding.point):
+        if finding.objection and found.candidate is None and not model.is_progress(found.point, finding.point):
             return Finding(found.point, finding.cause, objection=finding.objection)
         return found
 
@@ -69,14 +69,14 @@ class OneBoxSearches(Searches[Point]):
     def _is_rough(self) -> bool:
         return self._jump > 0 or self.model.noise.is_heavy(self.model.oracle.best().v)
 
-    def _on_fits(self, descent: Descent[Point], rival: float | None) -> Iterations[Cause]:
+    def _on_fits(self, descent: Descent[Point], cutoff: float | None) -> Iterations[Cause]:
         model = self.model
-        model.merit, self._origin = Merit(model.oracle), self._origin or descent.centre
+        model.merit, self._origin = Acceptance(model.oracle), self._origin or descent.centre
         if not (self._is_fitted and model.varied.any()):
             return Cause.POOR_FIT
         return (yield from model.running("trust region", descent.run(stops_at_edge=True)))
 
-    def _beyond_fits(self, descent: Descent[Point], cause: Cause) -> Iterations[Point]:
+    def _after_descent(self, descent: Descent[Point], cause: Cause) -> Iterations[Point]:
         """Where the fits fail, searches on narrow differences take over."""
         model, radius = self.model, max(_WIDER * descent.radius, NEAR_RADIUS) if self._is_fitted else descent.radius
         point, follows_edges = descent.centre, self._is_fitted and cause is not Cause.EDGE
@@ -105,9 +105,8 @@ class OneBoxSearches(Searches[Point]):
                 yield iterate
                 if model.oracle.nfev > limit and model.is_feasible(search.centre):
                     with model.evaluator.ledger.asking("optimality test"):
-                        if not measure_curvature(model, search.centre, REACH, is_stuck=True)[0] and is_curved(
-                            model, search.centre
-                        ):
+                        cause, _ = measure_curvature(model, search.centre, TEST_RADIUS, always_validates=True)
+                        if not cause and is_curved(model, search.centre):
                             return search.centre
                     limit = math.inf
             point, radius = search.centre, FIRST_RADIUS

@@ -210,7 +210,7 @@ class QuasiNewton:
         tangent = share * self.gradients.jacobian @ proposal.step.d
         near, far = inner.outputs - centre.outputs - tangent, outer.outputs - centre.outputs - tangent / factor
         broken_side = np.sign(inner.c - np.clip(inner.c, oracle.c_lower, oracle.c_upper))
-        of_constraints = np.where(oracle.c_lower < oracle.c_upper, self.merit.weights() * broken_side, 0.0)
+        of_constraints = np.where(oracle.c_lower < oracle.c_upper, self.merit.weights * broken_side, 0.0)
         prices = np.concatenate((np.where(inner.pieces == inner.f, 1.0, 0.0), of_constraints))
         rounding = 1e-12 * np.abs(prices * centre.outputs)
         costly = prices * near > np.maximum(_COSTLY * share * proposal.predicted_reduction, rounding)

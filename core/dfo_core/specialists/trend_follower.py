@@ -9,7 +9,7 @@ import numpy as np
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.sqp.curvature import active_normals, convexified, is_convex
+from dfo_core.sqp.convexity import active_normals, convexified, is_convex
 from dfo_core.sqp.scaled import Scaled
 from dfo_core.sqp.subproblem import Planes, Subproblem, lengths_of
 from dfo_core.state import Iterate, Iterations

@@ -1,7 +1,7 @@
 """A stand-in for the Hessian of the Lagrangian that gives a step's programme one minimum.
 
-At a strict optimum the Hessian is positive only along the active rows. Adding a multiple of the squares of those
-rows makes it positive everywhere, and changes no step that keeps them active. So Newton's pace is kept.
+At a strict optimum the Hessian is positive only along the active rows. So it is first changed across those, which
+changes no step that keeps them active, and keeps Newton's pace. Only what is still negative then is reflected.
 """
 
 from __future__ import annotations
@@ -20,8 +20,34 @@ _REFLECTED = 0.1  # the share of a negative curvature that comes back as positiv
 _LONG_ROW = 100  # entries; the square of a longer row would fill a sparse Hessian
 
 
-def convex(hessian: Any, active: Any, equal: Mask) -> tuple[Any, Vector]:
-    """The stand-in, and the weight that it has given to the square of each row of `active`."""
+def is_convex(hessian: Matrix) -> bool:
+    return not scipy.linalg.lapack.dpotrf(hessian)[1] or not hessian.any()
+
+
+def convexified(hessian: Matrix, normals: Matrix) -> Matrix:
+    """A positive semidefinite matrix that equals `hessian` along the active constraints, if that is convex there."""
+    if len(normals):
+        gram = normals @ normals.T
+        gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-8) + 1e-200  # the normals may be dependent
+        across = normals.T @ scipy.linalg.lapack.dgesv(gram, normals)[2]
+        mixed = across @ hessian
+        mixed -= mixed @ across
+        hessian = hessian - mixed - mixed.T
+    return _reflected(hessian)
+
+
+def active_normals(gradients: Matrix, multipliers: Vector, count: int) -> Matrix:
+    """Of the active constraints, and of the ridges between the active ones among the first `count` planes."""
+    active = multipliers != 0
+    normals = gradients[count:][active[count:]]
+    if count == 1:
+        return normals
+    pieces = gradients[:count][active[:count]]
+    return np.concatenate((normals, pieces[1:] - pieces[:1]))
+
+
+def penalised(hessian: Any, active: Any, equal: Mask) -> tuple[Any, Vector]:
+    """With multiples of the squares of the `active` rows, which keep it sparse; and those multiples."""
     if isinstance(hessian, np.ndarray):
         return _dense(hessian, active)
     return _sparse(hessian, active, equal)
@@ -34,10 +60,14 @@ def _dense(hessian: Matrix, active: Matrix) -> tuple[Matrix, Vector]:
         if not scipy.linalg.lapack.dpotrf(candidate)[1]:
             return candidate, np.full(len(active), penalty * size)
     weight = _PENALTIES[-2] * size
-    hessian = hessian + weight * squares
-    values, vectors = np.linalg.eigh(hessian)
-    flipped = np.maximum(-(1 + _REFLECTED) * values, 0.0) + len(values) * np.finfo(float).eps * np.abs(values).max()
-    return hessian + (vectors * flipped) @ vectors.T, np.full(len(active), weight)
+    return _reflected(hessian + weight * squares), np.full(len(active), weight)
+
+
+def _reflected(hessian: Matrix) -> Matrix:
+    """Only the negative part is rebuilt from eigenvectors, so that small positive curvatures keep their digits."""
+    values, vectors, _ = scipy.linalg.lapack.dsyevd(hessian)
+    raised = np.maximum(-(1 + _REFLECTED) * values, 0.0) + len(values) * np.finfo(float).eps * np.abs(values).max()
+    return hessian + (vectors * raised) @ vectors.T
 
 
 def _sparse(hessian: Any, active: Any, equal: Mask) -> tuple[Any, Vector]:

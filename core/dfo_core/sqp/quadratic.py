@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from dfo_core.arrays import Mask, Vector
+from dfo_core.sqp.matrices import as_array
 
 _DENSE_VARIABLES, _DENSE_ENTRIES = 150, 60_000
 _HUGE = 1e30  # both solvers' infinity
@@ -59,13 +60,14 @@ def minimise(programme: Programme, surely_feasible: bool = False) -> Solution | 
 def with_slacks(programme: Programme, soft: Mask, weights: Vector) -> Programme:
     """Each soft row may be broken, at half its weight times the square of that. The slacks follow the variables."""
     chosen, sparse = np.flatnonzero(soft), scipy.sparse
-    slacks = sparse.csr_array((np.ones(len(chosen)), (chosen, np.arange(len(chosen)))), (len(soft), len(chosen)))
-    hessian = sparse.block_diag(
-        (sparse.csr_array(programme.hessian), sparse.diags_array(weights[chosen])), format="csc"
-    )
-    rows = sparse.hstack((sparse.csr_array(programme.rows), slacks), format="csr")
-    if is_small(*rows.T.shape):
-        hessian, rows = hessian.toarray(), rows.toarray()
+    if isinstance(programme.rows, np.ndarray) and is_small(len(programme.cost) + len(chosen), len(soft)):
+        hessian = np.diag(np.concatenate((np.zeros(len(programme.cost)), weights[chosen])))
+        hessian[: len(programme.cost), : len(programme.cost)] = as_array(programme.hessian)
+        rows = np.hstack((programme.rows, np.arange(len(soft))[:, None] == chosen))
+    else:
+        slacks = sparse.eye_array(len(soft), format="csc")[:, chosen]
+        hessian = sparse.block_diag((sparse.csr_array(programme.hessian), sparse.diags_array(weights[chosen])), "csc")
+        rows = sparse.hstack((sparse.csr_array(programme.rows), slacks), format="csr")
     free = np.full(len(chosen), np.inf)
     low, high = np.concatenate((programme.low, -free)), np.concatenate((programme.high, free))
     return Programme(

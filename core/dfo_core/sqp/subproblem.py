@@ -5,16 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import daqp
 import numpy as np
 
 from dfo_core import clock
 from dfo_core.arrays import Matrix, Vector
+from dfo_core.sqp.quadratic import Programme, Solution, minimise, with_slacks
 from dfo_core.sqp.scaled import Region
 
-_HUGE = 1e30  # DAQP's infinity
-_TOLERANCE = 1e-9  # on rows of length one; far below any feasibility tolerance
-_GRADIENT_ERROR = 1e-6  # of a forward difference, relative to the gradient
 _LEAST_CURVATURE = 1e-6  # DAQP needs some in every variable; its effect vanishes with the step
 # In a test it must hide no reduction: so in proportion to each variable's own cost, and far less to the largest.
 _OWN_CURVATURE, _TRACE_OF_CURVATURE = 1e-7, 1e-10
@@ -23,7 +20,7 @@ _CURVATURE_AS_SCALE = 1e-4  # where the gradient vanishes, this share of the cur
 _SLACKS_PER_VARIABLE, _SPARE_SLACKS = 3, 20  # of a restoration; more rows than that cannot all be served anyway
 _FAR_SIDE = 1e3  # in radii; a side further off would only spoil the scaling
 _STEP_WEIGHT, _LEAST_SLACK_WEIGHT = 1e-5, 1e-8  # in a restoration, beside the worst row's weight of one
-_WIDENING = 100 * _TOLERANCE  # so that the point that a restoration has reached is safely within the widened sides
+_WIDENING = 1e-7  # so that the point that a restoration has reached is safely within the widened sides
 _SHARE_TOWARDS_FEASIBILITY = 0.9  # of the box; the rest is left for the objective
 
 
@@ -54,14 +51,6 @@ class Step:
 
 def lengths_of(gradients: Matrix) -> Vector:
     return np.sqrt(np.vecdot(gradients, gradients))
-
-
-def _solve(
-    hessian: Matrix, cost: Vector, rows: Matrix, above: Vector, below: Vector, tolerance: float = _TOLERANCE
-) -> tuple[Vector | None, Vector]:
-    """The solution, or None, and the duals."""
-    u, _, flag, info = daqp.solve(hessian, cost, rows, above, below, primal_tol=tolerance)
-    return (u if flag > 0 and math.isfinite(u @ u) else None), info["lam"]
 
 
 class Subproblem:
@@ -99,27 +88,25 @@ class Subproblem:
         clock.check()
         planes, count, radius = self.planes, self.planes.count, self.region.radius
         values = planes.values if shift is None else planes.values + shift
-        n, m = len(low), len(self._divisor)
-        end = n + len(self._normals)
-        above, below = self._sides(low, high, values)
-        u, duals = self._minimise(above, below)
-        shortfall = 0.0
-        if u is None:
-            reached = self._relax(above[:end], below[:end], n, m)
+        n, m, sides = len(low), len(self._divisor), len(self._normals)
+        programme = self._programme(low, high, values)
+        solution, shortfall = minimise(programme), 0.0
+        if solution is None:
+            reached = self._restoring_step(programme)
             if reached is None:
                 return None
             c = values[count:] + planes.gradients[count:] @ reached * radius
             excess = np.maximum(np.maximum(planes.lower - c, c - planes.upper), 0.0) * planes.importance
-            shortfall = math.sqrt(excess @ excess) + 1e-100
-            u, duals = self._minimise(above, below)
-            if u is None:
-                u, duals = reached, np.zeros(len(above))
-        duals *= self._scale
+            shortfall, at_end = math.sqrt(excess @ excess) + 1e-100, self._normals[:m] @ reached
+            programme.lower[:m] = np.minimum(programme.lower[:m], at_end - _WIDENING)
+            programme.upper[:m] = np.maximum(programme.upper[:m], at_end + _WIDENING)
+            solution = minimise(programme) or Solution(reached, np.zeros(len(self._matrix)), np.zeros(n))
+        u, of_rows, of_bounds = solution
         multipliers = np.empty(len(values))
-        multipliers[:count] = duals[end:] / self._scale if count > 1 else 1.0
-        multipliers[count:] = duals[n : n + m] / self._divisor
-        of_region = np.concatenate((duals[:n], duals[n + m : end])) if end > n + m else duals[:n]
-        return Step(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region / radius, shortfall)
+        multipliers[:count] = of_rows[sides:] if count > 1 else 1.0
+        multipliers[count:] = self._scale * of_rows[:m] / self._divisor
+        of_region = np.concatenate((of_bounds[:n], of_rows[m:sides])) * (self._scale / radius)
+        return Step(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region, shortfall)
 
     def value(self, d: Vector) -> float:
         planes = self.planes
@@ -133,49 +120,31 @@ class Subproblem:
         change = step.d - d
         return step.d if change @ change < most * most * (d @ d) else None
 
-    def _sides(self, low: Vector, high: Vector, values: Vector) -> tuple[Vector, Vector]:
+    def _programme(self, low: Vector, high: Vector, values: Vector) -> Programme:
         planes, count, radius = self.planes, self.planes.count, self.region.radius
-        c = values[count:]
-        uppers = [high / radius, (planes.upper - c) / self._divisor]
-        lowers = [low / radius, (planes.lower - c) / self._divisor]
-        one_sided = len(self._matrix) - len(c)
-        if one_sided:
-            uppers.append(self.region.room / radius)
-            lowers.append(np.full(one_sided, -_HUGE))
+        c, low, high = values[count:], low / radius, high / radius
+        uppers = [(planes.upper - c) / self._divisor, self.region.room / radius]
+        lowers = [(planes.lower - c) / self._divisor, np.full(len(self._matrix) - len(c), -np.inf)]
         if count > 1:
             uppers.append((values[:count].max() - values[:count]) / self._scale)
-        return np.minimum(np.concatenate(uppers), _HUGE), np.maximum(np.concatenate(lowers), -_HUGE)
+            low, high = np.append(low, -np.inf), np.append(high, np.inf)
+        lower, upper = np.concatenate(lowers), np.concatenate(uppers)
+        return Programme(self._hessian, self._cost, self._matrix, lower, upper, low, high)
 
-    def _minimise(self, above: Vector, below: Vector) -> tuple[Vector | None, Vector]:
-        return _solve(self._hessian, self._cost, self._matrix, above, below)
-
-    def _relax(self, above: Vector, below: Vector, n: int, m: int) -> Vector | None:
-        """Take a least-squares step towards the constraints, and widen their sides in place to what it reaches."""
-        normals, upper, lower = self._normals, above[n : n + m], below[n : n + m]
-        start = np.minimum(np.maximum(0.0, below[:n]), above[:n])
-        at_start = normals[:m] @ start
-        excess, pull = np.maximum(lower - at_start, at_start - upper), self.planes.importance * self._divisor
-        # The worst rows get a slack variable. The others only must not get worse.
+    def _restoring_step(self, programme: Programme) -> Vector | None:
+        """A least-squares step towards the constraints. The worst rows may be broken, and no other may get worse."""
+        (sides, n), m = self._normals.shape, len(self._divisor)
+        lower, upper = programme.lower[:sides].copy(), programme.upper[:sides].copy()
+        start = np.minimum(np.maximum(0.0, programme.low[:n]), programme.high[:n])
+        at_start, pull = self._normals[:m] @ start, self.planes.importance * self._divisor
+        excess = np.maximum(lower[:m] - at_start, at_start - upper[:m])
         worst = (-excess * pull).argsort()[: _SLACKS_PER_VARIABLE * n + _SPARE_SLACKS]
         worst = worst[(excess[worst] > 0) | (lower[worst] == upper[worst])]
-        held_above, held_below = above.copy(), below.copy()
-        held_above[n : n + m], held_below[n : n + m] = np.maximum(upper, at_start), np.minimum(lower, at_start)
-        held_above[n + worst] = np.maximum(upper[worst], -_FAR_SIDE)
-        held_below[n + worst] = np.minimum(lower[worst], _FAR_SIDE)
-        for side in (held_above, held_below):
-            side[:n] = start + _SHARE_TOWARDS_FEASIBILITY * (side[:n] - start)
-        matrix = np.zeros((len(normals), n + len(worst)))
-        matrix[:, :n], matrix[worst, n + np.arange(len(worst))] = normals, 1.0
-        pull = pull[worst] / pull[worst].max(initial=1e-300)
-        weights = np.diag(np.concatenate((np.full(n, _STEP_WEIGHT), np.maximum(pull * pull, _LEAST_SLACK_WEIGHT))))
-        u, _ = _solve(weights, np.zeros(len(weights)), matrix, held_above, held_below)
-        if u is None:  # at a degenerate vertex, the gradients' own errors can close the room between parallel rows
-            held_above[n : n + m] += _GRADIENT_ERROR
-            held_below[n : n + m] -= _GRADIENT_ERROR
-            u, _ = _solve(weights, np.zeros(len(weights)), matrix, held_above, held_below, _GRADIENT_ERROR)
-        if u is None:
-            return None
-        reached = normals[:m] @ u[:n]
-        np.maximum(upper, reached + _WIDENING, out=upper)
-        np.minimum(lower, reached - _WIDENING, out=lower)
-        return u[:n]
+        soft, weights = np.zeros(sides, bool), np.zeros(sides)
+        soft[worst], weights[worst] = True, (pull[worst] / pull[worst].max(initial=1e-300)) ** 2
+        lower[:m] = np.minimum(lower[:m], np.where(soft[:m], _FAR_SIDE, at_start))
+        upper[:m] = np.maximum(upper[:m], np.where(soft[:m], -_FAR_SIDE, at_start))
+        box = (start + _SHARE_TOWARDS_FEASIBILITY * (side[:n] - start) for side in (programme.low, programme.high))
+        plain = Programme(_STEP_WEIGHT * np.eye(n), np.zeros(n), self._normals, lower, upper, *box)
+        solution = minimise(with_slacks(plain, soft, np.maximum(weights, _LEAST_SLACK_WEIGHT)), surely_feasible=True)
+        return None if solution is None else solution.s[:n]

@@ -156,6 +156,7 @@ class Fits:
         self.each = [Fit(box) for box in boxes]
         self.capacity = max((_KEPT * fit.used for fit in self.each), default=0)  # in evaluations
         self.measured_at: Vector | None = None  # where differences have given the Hessians that the fits now hold
+        self.validated_at: Vector | None = None  # the same array, once another point has borne those Hessians out
 
     def add(self, v: Vector, scales: Vector) -> None:
         for fit in self.each:
@@ -181,6 +182,13 @@ class Fits:
             self.measured_at = measured_at
             for fit, series in zip(self.each, kept, strict=True):
                 fit.centres, fit.values, fit.gradients, fit.hessians = series
+
+    @contextmanager
+    def linear_only(self) -> Iterator[None]:
+        with self.unchanged():
+            for fit in self.each:
+                fit.hessians = None
+            yield
 
     def misses(self, v: Vector) -> Vector:
         """The fits' errors at the true point `v`."""

@@ -7,8 +7,9 @@ import numpy as np
 from dfo_core.arrays import Matrix, Vector
 from dfo_core.discrete.rounding import whole_step
 from dfo_core.reduction.oracle import Oracle, Point
-from dfo_core.sqp.curvature import active_normals, bfgs, convexified, is_convex
-from dfo_core.sqp.merit import Merit
+from dfo_core.sqp.acceptance import Acceptance
+from dfo_core.sqp.convexity import active_normals, convexified, is_convex
+from dfo_core.sqp.curvature import bfgs
 from dfo_core.sqp.proposal import Proposal
 from dfo_core.sqp.scaled import Region, Scaled
 from dfo_core.sqp.subproblem import Planes, Step, Subproblem, lengths_of
@@ -68,7 +69,7 @@ class GradientModel:
             self._hessian, self._trusted = bfgs(self._hessian, step, change), True
         self.centre, self.jacobian = point, gradients
 
-    def propose(self, merit: Merit, region: Region) -> Proposal | None:
+    def propose(self, merit: Acceptance, region: Region) -> Proposal | None:
         centre, count = self.centre, self.centre.count
         planes, lengths = self._planes(merit)
         hessian = self._lagrangian_hessian(planes, region) if self.kinks else self._hessian
@@ -98,7 +99,7 @@ class GradientModel:
         miss[trial.count :] *= np.where(self._oracle.unrelaxable, _OVERSHOOT, 1.0)
         return self._problem.corrected(proposal.step.d, self._bends + miss[self._owner], _MOST_CORRECTION)
 
-    def _planes(self, merit: Merit) -> tuple[Planes, Vector]:
+    def _planes(self, merit: Acceptance) -> tuple[Planes, Vector]:
         """The planes of all outputs in their order, and each output's steepest gradient."""
         centre, count, oracle = self.centre, self.centre.count, self._oracle
         self._counts = counts = np.ones(len(centre.outputs), int)

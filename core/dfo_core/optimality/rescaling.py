@@ -1,0 +1,77 @@
+"""A test is only as fine as its scales, so those that it shows to be wrong are corrected first."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dfo_core.model import ON_BOUNDARY, Model, S, Step
+
+_OUTGROWN = 0.1  # of its scale; a value below that has lost a digit to the scale
+_NOT_ZERO = 100.0  # step tolerances; a smaller value may be the search's error
+_LOST_DIGITS = 1e-5  # of |f|, by which a step of one step tolerance changes it
+_STEEP = 1e4  # times the objective's variation, per scale
+_CLEAR = 10.0  # a quantity so many times another stands clear of it
+_DWARFING = 1e4  # times all that f has done: a change per scale that shows the scale to be too long
+_MOST_SHORTENING = 1e-3  # at a time, since a difference across such a scale overstates an exponential
+
+
+def follow_fallen_values(model: Model[S], point: S, at_kink: bool) -> bool:
+    """A far start or wide bounds must not cost the answer its digits. Returns whether a scale has changed.
+
+    A value that falls to zero would be followed for ever. So a scale of ordinary size is narrowed only at a kink,
+    where no curvature places the point, and only to a value that is clearly not zero, or where f is very steep.
+    """
+    x, scales, step = point.v[: len(model.lower)], model.scales(point), model.noise.central_step(point.v)
+    rates, curvatures = model.taylor_terms(point)
+    if at_kink:  # a central difference across it shows it as curvature
+        rates = rates + curvatures * step
+    shares = np.abs(x) / scales
+    loses_digits = rates * model.step_tol > _LOST_DIGITS * abs(point.f)
+    is_large = _OUTGROWN * scales > model.scale.at_zero
+    f_has_vanished = abs(point.f) < model.objective.at(point.f)
+    chosen = is_large & (loses_digits | f_has_vanished)
+    if model.noise.is_noisy(point.v) and model.fits.measured_at is not None:
+        # The value matters to f, yet the wide differences step right across it.
+        chosen |= (curvatures * shares**2 > _CLEAR * model.error_of_merit(point)) & (_CLEAR * step > shares)
+    if at_kink:
+        chosen |= loses_digits & (shares > _NOT_ZERO * model.step_tol)
+        chosen |= rates > _STEEP * model.objective.variation
+    narrowed = model.scale.narrowed(x, chosen & model.movable & (x != 0) & (shares < _OUTGROWN))
+    if (narrowed.at(x) > _OUTGROWN * scales).all():
+        return False
+    model.scale = narrowed
+    return True
+
+
+def shorten_wild_scales(model: Model[S], point: S) -> bool:
+    """Where a step of one scale dwarfs all that f has done. Returns whether a scale has changed.
+
+    The calibration misses a variable whose zero lies far away, if that had no effect at the start.
+    """
+    x, extent = point.v[: len(model.lower)], max(model.objective.span, abs(point.f))
+    if not extent > _CLEAR * model.error_of_merit(point):
+        return False
+    linear, quadratic = model.taylor_terms(point)
+    terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)
+    is_wild = model.movable & (terms > _DWARFING * extent)
+    for k in np.flatnonzero(is_wild).tolist():  # fine ripples are as steep, but add up to little
+        step = np.eye(1, len(x), k)[0] * model.scales(point)
+        ends = model.evaluate([v for side in (1, -1) if (v := model.towards(point, side * step)) is not None])
+        is_wild[k] = any(end is None or abs(end.f - point.f) > _CLEAR * extent for end in ends)
+    factors = np.sqrt(_CLEAR * extent / np.where(is_wild, terms, np.inf)).clip(_MOST_SHORTENING)
+    shortened = model.scale.shortened(x, np.where(is_wild, factors, 1.0))
+    if not (is_wild & (shortened.at(x) < 0.5 * model.scales(point))).any():
+        return False
+    model.scale = shortened
+    model.noise.forget()  # on a line that was far too long, it was curvature
+    return True
+
+
+def widen_short_scales(model: Model[S], point: S, step: Step[S]) -> bool:
+    """After a step that has passed only because the trust region cut it short. Returns whether a scale has changed."""
+    if not step.is_on_boundary:
+        return False
+    count, before = len(model.lower), model.scales(point)
+    is_cut = model.movable & (np.abs(step.v - point.v)[:count] > ON_BOUNDARY * step.length * before)
+    model.scale = model.scale.widened(point.v[:count], is_cut)
+    return bool((model.scales(point) > 2 * before).any())
