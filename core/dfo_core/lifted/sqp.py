@@ -202,7 +202,7 @@ class Sqp:
         if step is None:
             restoring = None if feasible else restoring or problem.restore(importance, self._curved)
             if restoring is not None:
-                self.merit = Merit(importance, restoring=True)
+                self.merit = Merit(importance, restoring=True, counts_f=False)
             return restoring
         self._curved = False
         merit = self.merit.above(self.rows.is_soft * step.multipliers, self.rows.is_soft * problem.prices)

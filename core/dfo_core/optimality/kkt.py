@@ -34,6 +34,7 @@ _LAST_DIGITS = 1e-4  # of the tolerance: a larger predicted reduction is worth o
 _REFUTING = 0.3  # of the tolerance: if that step's line offers more beyond it, the model was wrong
 _STALE_VARIATION = 1e3  # times the change per scale here: such a variation is that of a wall further back
 _ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
+_FEW_ROUNDS = 10.0  # times the least progress, which such a reduction must not exceed either
 _SHRUNK = 1e3  # outputs that have fallen by this factor may have left their noise behind
 _ISOLATED = "Every point around this one failed, so it could not be tested."
 
@@ -122,7 +123,7 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
     """A step that passes is tried all the same. It supplies the last digits, and tests the model behind it."""
     tolerance, floor = tolerance_at(model, point), _CLEAR_OF_NOISE * model.error_of_merit(point)
     if is_stuck:
-        tolerance = max(min(_ACCEPTABLE * tolerance, model.least_progress(point)), floor)
+        tolerance = max(min(_ACCEPTABLE * tolerance, _FEW_ROUNDS * model.least_progress(point)), tolerance, floor)
     if step is not None and step.predicted_reduction > tolerance:
         return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
     # The step of zero is always open, so a clear rise is the solver's failure.

@@ -8,6 +8,7 @@ import numpy as np
 
 from dfo_core.model import Model, S
 from dfo_core.optimality.certificate import Certificate, Kind, Proof
+from dfo_core.scaling import EPSILON
 
 _SHARE = 1e-6  # of the objective's variation
 _ACCUMULATED = 1e-13  # of |f|: the rounding of a long computation
@@ -33,7 +34,8 @@ def tolerance_at(model: Model[S], point: S) -> float:
 
 def is_swamped(model: Model[S], point: S) -> bool:
     """Whether the errors are so large that a test which allows for them proves nothing."""
-    size = max(abs(point.f), model.objective.at(point.f), model.objective.variation)
+    objective = model.objective
+    size = max(abs(point.f), objective.at(point.f), objective.variation, EPSILON * objective.steepness)
     return model.error_of_merit(point) > _SWAMPING * size > 0
 
 

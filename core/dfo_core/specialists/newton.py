@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from dfo_core.descent import next_radius
+from dfo_core.descent import GOOD, next_radius
 from dfo_core.model import Model, S, Step
 from dfo_core.optimality.kkt import TEST_RADIUS, has_curvature, is_curved, measure_curvature, passes
 from dfo_core.state import Iterate, Iterations
@@ -45,8 +45,11 @@ def newton(model: Model[S], centre: S) -> Iterations[tuple[S, bool]]:
 
 
 def _extrapolated(model: Model[S], centre: S, step: Step[S], trial: S) -> S:
-    """A step that gains clearly more than it has predicted was cut short by a curvature that is not there."""
-    gain, expected = step.actual_reduction(trial), step.predicted_reduction
+    """Doubles a step that the radius or a false curvature has cut short. Trials cost far less than Hessians."""
+    gain, expected = (
+        step.actual_reduction(trial),
+        step.predicted_reduction * (GOOD / _BEYOND if step.is_on_boundary else 1.0),
+    )
     while gain > _BEYOND * expected > 0 and (v := model.nearest(2 * trial.v - centre.v, centre)) is not None:
         further = model.evaluate([v])[0]
         if further is None or step.actual_reduction(further) <= gain:

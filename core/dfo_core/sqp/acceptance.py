@@ -23,7 +23,6 @@ class Acceptance:
         self._oracle, self._lower, self._upper = oracle, oracle.c_lower, oracle.c_upper
         self.importance = np.ones(len(self._lower))  # one over the length of each constraint's gradient
         self.function = Merit(np.zeros(len(self._lower)))
-        self._restoring = False
 
     def __call__(self, point: Point) -> float:
         return self.of(point.f, point.c) if point.violation else point.f
@@ -52,16 +51,15 @@ class Acceptance:
 
     def normalise(self, gradients: Vector) -> None:
         """Learn the lengths of the constraints' gradients. While steps restore, the merit function must hold still."""
-        if len(gradients) and not self._restoring:
+        if len(gradients) and not self.function.restoring:
             wanted, is_first = 1 / np.maximum(gradients, _FLATTEST * gradients.max() or 1.0), not self.weights.any()
             self.importance = wanted if is_first else self.importance * (wanted / self.importance) ** _DRIFT
 
     def calibrate(self, multipliers: Vector, objective_gradient: float, restoring: bool) -> None:
         if len(multipliers):
             prices = max(objective_gradient, 1e-30) * self.importance
-            self._restoring = restoring
             if restoring:  # such a step has no multipliers, and weighs each excess by its importance
-                self.function = Merit(prices * max(1.0, (self.weights / prices).max()))
+                self.function = Merit(prices * max(1.0, (self.weights / prices).max()), restoring=True)
             else:
                 self.function = self.function.above(multipliers, _PRICE * prices)
 

@@ -14,16 +14,16 @@ LEAST_WEIGHT = 0.01  # of a constraint's price, so that one without a multiplier
 
 
 class Merit(NamedTuple):
-    """f + Σ weight · excess. While `restoring`, the length of the weighted excesses alone."""
+    """f + Σ weight · excess. While `restoring` it takes the Euclidean norm, which Gauss-Newton steps shorten."""
 
     weights: Vector
     restoring: bool = False
+    counts_f: bool = True
 
     def of(self, f: float, excess: Vector) -> float:
         weighted = self.weights * excess
-        if not math.isfinite(f + weighted.sum()):
-            return math.inf
-        return float(np.linalg.norm(weighted) if self.restoring else f + weighted.sum())
+        penalty = math.sqrt(weighted @ weighted) if self.restoring else float(weighted.sum())
+        return self.counts_f * f + penalty if math.isfinite(f + penalty) else math.inf
 
     def above(self, multipliers: Vector, prices: Vector) -> Merit:
         """The weights rise with the multipliers at once, and fall gradually, or the iterates could cycle.
@@ -31,11 +31,11 @@ class Merit(NamedTuple):
         A price is the multiplier that a constraint of ordinary importance would have.
         """
         needed = _SAFETY * np.abs(multipliers) + LEAST_WEIGHT * prices
-        return Merit(needed if self.restoring else np.maximum(needed, np.sqrt(needed * self.weights)))
+        return Merit(np.maximum(needed, np.sqrt(needed * self.weights)) if self.counts_f else needed)
 
     def favouring(self, rise: float, before: Vector, after: Vector) -> Merit:
         """With weights so high that going from the excesses `before` to those `after` is worth that `rise` in f."""
-        nearer = self.weights @ (before - after)
-        if self.restoring or not 0 < nearer < _SAFETY * rise:
+        nearer = self.of(0.0, before) - self.of(0.0, after)
+        if not self.counts_f or not 0 < nearer < _SAFETY * rise:
             return self
-        return Merit(self.weights * (_SAFETY * rise / nearer))
+        return self._replace(weights=self.weights * (_SAFETY * rise / nearer))

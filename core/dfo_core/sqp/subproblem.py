@@ -61,7 +61,7 @@ class Subproblem:
     """
 
     def __init__(self, planes: Planes, hessian: Matrix, region: Region, is_exact: bool = False) -> None:
-        self.planes, self.hessian, self.region = planes, hessian, region
+        self.planes, self.hessian, self.region, self._is_exact = planes, hessian, region, is_exact
         count, n, radius = planes.count, len(hessian), region.radius
         gradient = planes.lengths[planes.values[:count].argmax()]
         self._scale = scale = max(
@@ -84,13 +84,14 @@ class Subproblem:
             self._matrix[:-count, :n], self._matrix[-count:, :n], self._matrix[-count:, n] = self._normals, pieces, -1.0
 
     def solve(self, low: Vector, high: Vector, shift: Vector | None = None) -> Step | None:
-        """Within a box, with `shift` added to the planes' values. None means that DAQP has failed."""
+        """Within a box, with `shift` added to the planes' values. None means that the solver has failed."""
         clock.check()
         planes, count, radius = self.planes, self.planes.count, self.region.radius
         values = planes.values if shift is None else planes.values + shift
         n, m, sides = len(low), len(self._divisor), len(self._normals)
         programme = self._programme(low, high, values)
-        solution, shortfall = minimise(programme), 0.0
+        is_met = self._is_exact and bool((programme.lower <= 0).all() and (programme.upper >= 0).all())
+        solution, shortfall = minimise(programme, surely_feasible=is_met), 0.0
         if solution is None:
             reached = self._restoring_step(programme)
             if reached is None:
