@@ -29,7 +29,7 @@ _MOST_POOR_STEPS, _FORGIVEN = 8, 0.7  # poor steps, and the share of them that s
 _COLLAPSE = 0.04  # of the radius, without good steps in between: the fits have met a kink, or noise
 PATIENCE, _PATIENCE_AMONG_INTEGERS = 20, 3  # stencils without progress
 REMAINING = 3.0  # a step that the radius does not hold back predicts at least a third of what is left
-_NEGLIGIBLE = 0.03  # of the optimality test's tolerance; so far below it, the first test mostly passes
+_NEGLIGIBLE = 0.1  # of the optimality test's tolerance; so far below it, the first test mostly passes
 _NO_STEP = 1e-3  # of the step tolerance: what the solver of a step leaves of zero
 _IDLE_WORKERS = 0.3  # of the step's length: how far from the trial the points of idle workers lie
 
@@ -137,6 +137,7 @@ class Descent(Generic[S]):
         """
         ledger = self.model.evaluator.ledger
         paid = ledger.nfev
+        self.radius = min(self.radius, FIRST_RADIUS)  # samples from further off would tell nothing of a gradient
         distance = NEAR_RADIUS if is_untested else self.radius
         if self.radius > NEAR_RADIUS and self.improve_geometry(distance, step=step) and ledger.nfev > paid:
             return True

@@ -128,7 +128,7 @@ class Model(ABC, Generic[S]):
 
     @abstractmethod
     def changes_per_scale(self, centre: S) -> Vector:
-        """Of the objective in each variable, by its gradient and by the curvature of the latest step's Lagrangian."""
+        """Of the objective in each variable, by its gradient and its curvature."""
 
     def limit_variation(self, centre: S) -> None:
         self.objective.limit(centre.v[: len(self.lower)], centre.f, self.changes_per_scale(centre))

@@ -133,9 +133,9 @@ class OneBox(Model[Point]):
         self.objective.begin(centre.z, centre.f, self.noise.variations[self.outputs[centre.pieces.argmax()]])
 
     def changes_per_scale(self, centre: Point) -> Vector:
-        scales, hessian = self.scales(centre), self.lagrangian_hessian()
-        changes = np.abs(self.fits.each[0].gradients[0, centre.pieces.argmax()]) * scales
-        return changes + (0.0 if hessian is None else np.abs(hessian.diagonal()) * scales**2)
+        scales, fit, piece = self.scales(centre), self.fits.each[0], centre.pieces.argmax()
+        curvatures = 0.0 if fit.hessians is None else np.abs(fit.hessians[0, piece].diagonal())
+        return (np.abs(fit.gradients[0, piece]) + curvatures * scales) * scales
 
     def step(self, centre: Point, radius: float, exact: bool = False) -> Step[Point] | None:
         with one_thread:

@@ -210,7 +210,7 @@ class ObjectiveScale:
         if not math.isfinite(f):
             return
         self._first = f if self._first is None else self._first
-        self.span = max(self.span, abs(f - self._first))
+        self.span = abs(f - self._first)
         if not self._marks or (np.abs(x - self._marks[-1][0]) > _FAR * scales).any():
             self._marks = [*self._marks[-1:], (x, f)]
         if len(self._marks) > 1:

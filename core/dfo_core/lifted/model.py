@@ -161,13 +161,13 @@ class LiftedModel(Model[LiftedState]):
         return self.sqp.sensitivities()
 
     def error_of_merit(self, state: LiftedState) -> float:
-        """With what a step predicts for removing an excess that is only noise."""
+        """With what a step predicts for removing an excess that is only noise, or that the linear rows have kept."""
         error, sqp = super().error_of_merit(state), self.sqp
         if sqp is None:
             return error
         if self.noise.is_noisy(state.v):
             error += float(np.abs(sqp.multipliers) @ np.minimum(sqp.excess(state), self._noise_in_rows(sqp, state)))
-        return error + sqp.rounding()
+        return error + sqp.rounding() + float(np.abs(sqp.multipliers) @ (sqp.excess(state) * ~sqp.rows.is_soft))
 
     def idle_variables(self, centre: LiftedState, faint: float) -> Indices:
         """Only those count that enter a nonlinear term or a kink."""

@@ -10,7 +10,7 @@ from dfo_core.model import Model, S
 from dfo_core.optimality.certificate import Certificate, Kind, Proof
 from dfo_core.scaling import EPSILON
 
-_SHARE = 1e-6  # of the objective's variation
+_SHARE = 1e-5  # of the objective's variation
 _ACCUMULATED = 1e-13  # of |f|: the rounding of a long computation
 _NEGLIGIBLE = 1e-3  # of what the feasibility tolerance is worth in f
 _MOST_EXCUSED = 1e-4  # of the objective's variation
@@ -27,7 +27,7 @@ def target_accuracy(model: Model[S], point: S) -> float:
 
 def tolerance_at(model: Model[S], point: S) -> float:
     """Degenerate constraints have wild multipliers, so what those may excuse is limited."""
-    most = _MOST_EXCUSED * max(model.objective.variation, model.objective.steepness) or math.inf
+    most = _MOST_EXCUSED * max(model.objective.variation, _MOST_EXCUSED * model.objective.steepness) or math.inf
     excused = min(_NEGLIGIBLE * _price_of_feasibility(model), most)
     return max(target_accuracy(model, point), excused, _ERRORS * model.error_of_merit(point))
 

@@ -113,7 +113,7 @@ def _by_interior_point(programme: Programme) -> Solution | None:
 
     hessian, cost, rows, lower, upper, low, high = programme
     rows, equal = scipy.sparse.csr_array(rows), lower == upper
-    unequal = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    unequal = ~equal & ((lower > -_HUGE) | (upper < _HUGE))  # PIQP would print a warning about the others
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = _INTERIOR_TOLERANCE
