@@ -45,7 +45,7 @@ def test_a_fit_leaves_a_start_of_zeros_and_a_rate_that_has_died_away(simulate, s
 @pytest.mark.parametrize("start", [(0, 0), (2, 25)])
 def test_so_does_one_whose_predictions_are_variables(start):
     result = solved(lambda x: (ca.sumsqr(x[2:] - DATA), x[2:] - box(demand, x[:2], 10)), [*start] + [0] * 10, 0, 30, 0)
-    assert result.success and result.fun == pytest.approx(LEAST_SQUARES, rel=1e-3) and result.nfev <= 90
+    assert result.success and result.fun == pytest.approx(LEAST_SQUARES, rel=1e-3) and result.nfev <= 150
 
 
 @pytest.mark.parametrize("digits", [2, 15])

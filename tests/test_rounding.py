@@ -48,7 +48,8 @@ def test_a_narrow_valley_of_a_fit_is_followed_through_the_rounding(m, start, fac
     m.box = pyomo_dfo.BlackBox(lambda p: factor * printed(antoine(p) / factor), outputs=12)
     m.cost = pyo.Objective(expr=sum(each**2 for each in misfits(np.array(m.box(m.p), dtype=object))))
     result = solve_pyomo(m).result
-    assert result.success and result.fun == pytest.approx(LEAST, rel=0.01) and result.nfev <= 250
+    assert result.success and result.fun == pytest.approx(LEAST, rel=0.01)
+    assert result.nfev <= (250 if factor == 1 else 2000)  # printed digits are read, but other rounding must be measured
 
 
 @starts

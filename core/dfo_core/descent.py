@@ -58,9 +58,11 @@ class Descent(Generic[S]):
         """Returns why the fits have failed. They have not if it converges, or cannot reach the `cutoff`."""
         model, poor_steps, recent_radius = self.model, 0.0, 0.0
         patience = _PATIENCE_AMONG_INTEGERS if (model.varied & ~model.movable).any() else PATIENCE
+        tenacity = 1 if model.is_opaque else 2  # only one box has quasi-Newton steps to hand over to
+        most_poor_steps, collapse = tenacity * _MOST_POOR_STEPS, _COLLAPSE**tenacity
         if self._is_fresh:
             self._begin()
-        while poor_steps <= _MOST_POOR_STEPS and self.radius > max(model.step_tol, _COLLAPSE * recent_radius):
+        while poor_steps <= most_poor_steps and self.radius > max(model.step_tol, collapse * recent_radius):
             self.refit()
             model.balance_scales(self.centre)
             step = model.step(self.centre, self.radius)

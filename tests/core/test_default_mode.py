@@ -114,7 +114,7 @@ def two_wells(x):
 
 
 def test_restarts_find_a_better_minimum_within_the_budget():
-    problem = Problem(Recorded(two_wells), [9, 9], (-15, 15))
+    problem = Problem(Recorded(two_wells), [9, 9], (-15, 15), scale=1)
     assert solve(problem).fun > 1.9
     result = solve(problem, restarts=6)
     assert result.success and result.fun < -2

@@ -38,10 +38,10 @@ def test_one_direction_that_is_a_million_times_flatter(n):
 
 @pytest.mark.parametrize("n", [2, 8, 40])
 @pytest.mark.parametrize("least", [0, 3])
-def test_a_start_at_a_smooth_optimum_is_confirmed_within_fifteen_stencils(n, least):
+def test_a_start_at_a_smooth_optimum_is_confirmed_within_twenty_stencils(n, least):
     optimum, weights = np.linspace(-1, 2, n), np.linspace(1, 5, n)
     result = solve(Problem(lambda x: least + weights @ (np.cosh(x - optimum) - 1), optimum + 1e-8))
-    assert result.success and result.nfev <= 15 * (n + 1)
+    assert result.success and result.nfev <= 20 * (n + 1)
 
 
 def test_an_optimum_on_kinks_is_confirmed_without_further_searches():

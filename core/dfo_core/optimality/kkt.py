@@ -116,14 +116,16 @@ def _renew_estimates(model: Model[S], point: S) -> None:
         if has_shrunk or model.distance(measured_at, point) > LINEAR_TEST_RADIUS:
             model.measure_noise(point)
     if not _is_curvature_near(model, point):
-        model.fits.measured_at = None
+        model.fits.measured_at, model.objective.steepness = None, 0.0
 
 
 def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool) -> Finding[S]:
     """A step that passes is tried all the same. It supplies the last digits, and tests the model behind it."""
     tolerance, floor = tolerance_at(model, point), _CLEAR_OF_NOISE * model.error_of_merit(point)
     if is_stuck:
-        tolerance = max(min(_ACCEPTABLE * tolerance, _FEW_ROUNDS * model.least_progress(point)), tolerance, floor)
+        tolerance = max(
+            min(_ACCEPTABLE * tolerance, _FEW_ROUNDS * model.least_progress(point)), tolerance, _CLEAR_OF_NOISE * floor
+        )
     if step is not None and step.predicted_reduction > tolerance:
         return Finding(point, Cause.VALLEY, objection=NOT_FOLLOWED)
     # The step of zero is always open, so a clear rise is the solver's failure.

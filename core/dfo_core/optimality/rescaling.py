@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dfo_core.model import ON_BOUNDARY, Model, S, Step
+from dfo_core.scaling import Scale
 
 _OUTGROWN = 0.1  # of its scale; a value below that has lost a digit to the scale
 _NOT_ZERO = 100.0  # step tolerances; a smaller value may be the search's error
@@ -30,16 +31,16 @@ def follow_fallen_values(model: Model[S], point: S, at_kink: bool) -> bool:
     is_large = _OUTGROWN * scales > model.scale.at_zero
     f_has_vanished = abs(point.f) < model.objective.at(point.f)
     chosen = is_large & (loses_digits | f_has_vanished)
-    if model.noise.is_noisy(point.v) and model.fits.measured_at is not None:
-        # The value matters to f, yet the wide differences step right across it.
-        chosen |= (curvatures * shares**2 > _CLEAR * model.error_of_merit(point)) & (_CLEAR * step > shares)
+    if model.noise.is_noisy(point.v):  # the wide differences step right across a small value, which may yet matter
+        for k in np.flatnonzero(model.movable & (x != 0) & (shares < min(_CLEAR * step, _OUTGROWN))).tolist():
+            chosen[k] |= _changes_f(model, point, k, [x[k]], _CLEAR * model.error_of_merit(point))
     if at_kink:
         chosen |= loses_digits & (shares > _NOT_ZERO * model.step_tol)
         chosen |= rates > _STEEP * model.objective.variation
     narrowed = model.scale.narrowed(x, chosen & model.movable & (x != 0) & (shares < _OUTGROWN))
     if (narrowed.at(x) > _OUTGROWN * scales).all():
         return False
-    model.scale = narrowed
+    _adopt(model, narrowed)
     return True
 
 
@@ -48,22 +49,19 @@ def shorten_wild_scales(model: Model[S], point: S) -> bool:
 
     The calibration misses a variable whose zero lies far away, if that had no effect at the start.
     """
-    x, extent = point.v[: len(model.lower)], max(model.objective.span, abs(point.f))
+    x, scales, extent = point.v[: len(model.lower)], model.scales(point), max(model.objective.span, abs(point.f))
     if not extent > _CLEAR * model.error_of_merit(point):
         return False
     linear, quadratic = model.taylor_terms(point)
     terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)
     is_wild = model.movable & (terms > _DWARFING * extent)
     for k in np.flatnonzero(is_wild).tolist():  # fine ripples are as steep, but add up to little
-        step = np.eye(1, len(x), k)[0] * model.scales(point)
-        ends = model.evaluate([v for side in (1, -1) if (v := model.towards(point, side * step)) is not None])
-        is_wild[k] = any(end is None or abs(end.f - point.f) > _CLEAR * extent for end in ends)
+        is_wild[k] = _changes_f(model, point, k, [scales[k], -scales[k]], _CLEAR * extent)
     factors = np.sqrt(_CLEAR * extent / np.where(is_wild, terms, np.inf)).clip(_MOST_SHORTENING)
     shortened = model.scale.shortened(x, np.where(is_wild, factors, 1.0))
-    if not (is_wild & (shortened.at(x) < 0.5 * model.scales(point))).any():
+    if not (is_wild & (shortened.at(x) < 0.5 * scales)).any():
         return False
-    model.scale = shortened
-    model.noise.forget()  # on a line that was far too long, it was curvature
+    _adopt(model, shortened)
     return True
 
 
@@ -75,3 +73,15 @@ def widen_short_scales(model: Model[S], point: S, step: Step[S]) -> bool:
     is_cut = model.movable & (np.abs(step.v - point.v)[:count] > ON_BOUNDARY * step.length * before)
     model.scale = model.scale.widened(point.v[:count], is_cut)
     return bool((model.scales(point) > 2 * before).any())
+
+
+def _changes_f(model: Model[S], point: S, variable: int, steps: list[float], by: float) -> bool:
+    """Whether one of these steps in that variable changes f by more than that, or fails."""
+    axis = np.eye(1, len(model.lower), variable)[0]
+    ends = model.evaluate([v for step in steps if (v := model.towards(point, step * axis)) is not None])
+    return any(end is None or abs(end.f - point.f) > by for end in ends)
+
+
+def _adopt(model: Model[S], shorter: Scale) -> None:
+    model.scale = shorter
+    model.noise.forget()  # on a line that was far too long, it was curvature
