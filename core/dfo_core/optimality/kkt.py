@@ -30,7 +30,7 @@ _RISE, _RISE_IN_ERRORS = 1e-7, 200.0  # of the Lagrangian along a principal axis
 _LONGEST = 30.0  # such an axis, in central steps
 _LOOKS = 3  # each turns the axes only part of the way
 _CROSS_TERMS = 12  # stencils that they may always cost; beyond, half of the run so far, as a long run suggests a valley
-_LAST_DIGITS = 1e-4  # of the tolerance: a larger predicted reduction is worth one more evaluation
+_LAST_DIGITS = 1e-4  # of the tolerance, or of |f|: a larger predicted reduction is worth one more evaluation
 _REFUTING = 0.3  # of the tolerance: if that step's line offers more beyond it, the model was wrong
 _STALE_VARIATION = 1e3  # times the change per scale here: such a variation is that of a wall further back
 _ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
@@ -131,7 +131,9 @@ def _conclusion(model: Model[S], point: S, step: Step[S] | None, is_stuck: bool)
     # The step of zero is always open, so a clear rise is the solver's failure.
     if step is None or not step.is_solved or step.predicted_reduction < -_ACCEPTABLE * tolerance:
         return Finding(point, Cause.KINK)
-    is_worth_a_trial = step.length and step.predicted_reduction > max(_LAST_DIGITS * tolerance, floor)
+    is_worth_a_trial = step.length and step.predicted_reduction > max(
+        _LAST_DIGITS * min(tolerance, abs(point.f)), floor
+    )
     trial = model.evaluate([step.v])[0] if is_worth_a_trial else None
     if trial is not None and not is_stuck and _reduction_along(model, point, step, trial) > _REFUTING * tolerance:
         return Finding(trial, Cause.SCALE if widen_short_scales(model, point, step) else Cause.POOR_FIT)

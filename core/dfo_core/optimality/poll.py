@@ -10,7 +10,7 @@ from dfo_core.methods.table import Method
 from dfo_core.one_box import OneBox
 from dfo_core.optimality.certificate import Certificate, Proof
 from dfo_core.optimality.finding import Finding
-from dfo_core.optimality.tolerance import proof_of
+from dfo_core.optimality.tolerance import is_swamped, proof_of
 from dfo_core.reduction.oracle import Point
 from dfo_core.search.run import Run, until_idle
 from dfo_core.state import Iterate, Iterations
@@ -38,7 +38,7 @@ def poll_test(model: OneBox, method: Method, point: Point, goes_on: bool) -> Ite
         if step <= tolerance and not is_small and oracle.nfev - began > _LEAST_STENCILS * (space.n + 1):
             break
     best = model.oracle.best()
-    if not model.is_feasible(best):
+    if not model.is_feasible(best) or is_swamped(model, best):
         return Finding(best)
     if space.integer.all():  # the search among the neighbours has tried every step of one
         step = tolerance = 1.0

@@ -50,7 +50,7 @@ def shorten_wild_scales(model: Model[S], point: S) -> bool:
     The calibration misses a variable whose zero lies far away, if that had no effect at the start.
     """
     x, scales, extent = point.v[: len(model.lower)], model.scales(point), max(model.objective.span, abs(point.f))
-    if not extent > _CLEAR * model.error_of_merit(point):
+    if extent <= _CLEAR * model.error_of_merit(point) < np.inf:  # f has done nothing yet
         return False
     linear, quadratic = model.taylor_terms(point)
     terms = np.nan_to_num(linear + (0.0 if model.fits.measured_at is None else quadratic), nan=np.inf)

@@ -41,13 +41,13 @@ class Acceptance:
             return -math.inf
         if trial.violation and self.distance(trial.c) > max(self.distance(centre.c), _FARTHEST):
             return -math.inf
-        return self(centre) - self(trial)
+        return self._fall(centre, trial.f, trial.c)
 
     def predicted_reduction(self, centre: Point, f: float, c: Vector) -> float:
         """Of a step that reaches f and c. If it nears feasibility, the weights rise until this is positive."""
         if centre.violation:
             self.function = self.function.favouring(f - centre.f, self._excess(centre.c), self._excess(c))
-        return self(centre) - self.of(f, c)
+        return self._fall(centre, f, c)
 
     def normalise(self, gradients: Vector) -> None:
         """Learn the lengths of the constraints' gradients. While steps restore, the merit function must hold still."""
@@ -66,6 +66,10 @@ class Acceptance:
     @property
     def weights(self) -> Vector:
         return self.function.weights
+
+    def _fall(self, centre: Point, f: float, c: Vector) -> float:
+        """Term by term, since a large f would round a small penalty away."""
+        return (centre.f - f) + (self.of(0.0, centre.c) - self.of(0.0, c))
 
     def _excess(self, c: Vector) -> Vector:
         return np.maximum(np.maximum(self._lower - c, c - self._upper), 0.0)
