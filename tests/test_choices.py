@@ -1,4 +1,4 @@
-"""Integers that only the formulas hold are chosen in the cheap problem. Expected values come from enumeration."""
+"""Integers that only the formulas hold are chosen in the surrogate problem. Expected values come from enumeration."""
 
 import itertools
 import math

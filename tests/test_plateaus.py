@@ -1,4 +1,4 @@
-"""Points without a slope that are no optimum: products of zeros, dead exponentials, clamps and units that are off."""
+"""Stationary points that are no optimum: products of zeros, dead exponentials, clamps and units that are off."""
 
 import math
 
@@ -86,7 +86,7 @@ def test_a_constant_in_the_objective_does_not_loosen_the_answer(inside, outside)
 
 @pytest.mark.parametrize("hidden", [False, True])
 def test_plants_that_are_off_at_the_start_get_their_turn(hidden):
-    """A plant's revenue has no slope at zero, so building it and leaving it idle is a local optimum."""
+    """A plant's revenue has no gradient at zero, so building it and leaving it idle is a local optimum."""
     plants = (200, 400, 20), (170, 300, 35), (240, 800, 15)
 
     def loss(k, load):

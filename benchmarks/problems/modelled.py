@@ -130,7 +130,7 @@ def commitment(plants: int, periods: int, seed: int) -> Model:
     return _model(f"commitment-{plants}x{periods}", formulas, boxes, variables, rows, plants)
 
 
-# The composite stage was designed on other problems. Some of these served as checks along the way.
+# The solve of formulas around fits was designed on other problems. Some of these served as checks along the way.
 _FITS = (
     "BENNETT5 BOXBOD DANWOOD HAHN1 LANCZOS1 LANCZOS2 MGH09 MGH10 MISRA1C MISRA1D NELSON BEALENE PALMER1BNE PALMER2ANE "
     "PALMER4ANE PALMER5BNE PALMER6ANE PALMER8ANE EXP2NE PALMER3ENE PALMER4BNE DEVGLA1NE HATFLDDNE YFITNE "

@@ -9,7 +9,7 @@ import pytest
 from dfo_core import Problem, solve
 from support import Recorded, at_most
 
-SLOPE = np.array([1.0, 2.0, 2.0])  # its least product with a point of the unit ball is -3
+GRADIENT = np.array([1.0, 2.0, 2.0])  # its least product with a point of the unit ball is -3
 
 
 def typical(problem, **options):
@@ -19,7 +19,9 @@ def typical(problem, **options):
 
 @pytest.mark.parametrize("beyond", [math.nan, 1e20, 999999, float(np.finfo(np.float32).max)])
 def test_an_edge_that_shows_as_a_failure_or_a_marker(beyond):
-    assert typical(Problem(lambda x: SLOPE @ x if x @ x <= 1 else beyond, [0.3, 0.2, 0.1]), max_evals=100) < -3 + 3e-3
+    assert (
+        typical(Problem(lambda x: GRADIENT @ x if x @ x <= 1 else beyond, [0.3, 0.2, 0.1]), max_evals=100) < -3 + 3e-3
+    )
 
 
 def test_a_marker_at_the_start():

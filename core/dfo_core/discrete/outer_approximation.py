@@ -43,7 +43,7 @@ class OuterApproximation:
         self._master = Master(problem.functions, problem.fitted, problem.limits, self._integer)
         self._are_binaries = bool((problem.limits.upper - problem.limits.lower <= 1)[self._integer].all())
         self._solved: list[Sqp] = []
-        self._tried: Sequence[LiftedState] = ()  # with the true black boxes, so the fits' opinion of them is void
+        self._tried: Sequence[LiftedState] = ()  # with the true black boxes, so what the fits predict for them is void
         self.is_settled = False
 
     @property

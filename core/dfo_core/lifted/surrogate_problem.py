@@ -67,7 +67,7 @@ class SurrogateProblem:
         return length * scale.at(v) * self.random.choice((-1.0, 1.0), size) * self.random.uniform(0.5, 1.0, size)
 
     def escape(self, stopped: Sqp, scale: Scale, margin: float) -> Sqp | None:
-        """A second opinion, because gradients also vanish on saddles and ridges: a search from a little way off, to
+        """Gradients also vanish on saddles and ridges. So this returns any search from a little way off, to
         either side, that has ended clearly better."""
         here = stopped.state
         feasible = self.is_feasible(here)

@@ -17,6 +17,7 @@ _LEAST_CURVATURE = 1e-6  # DAQP needs some in every variable; its effect vanishe
 _OWN_CURVATURE, _TRACE_OF_CURVATURE = 1e-7, 1e-10
 _EPIGRAPH_CURVATURE = 1e-4  # likewise
 _CURVATURE_AS_SCALE = 1e-4  # where the gradient vanishes, this share of the curvature sets the objective's scale
+_UNBLOCKED = 1e-8  # of the gradient: the least that counts as its part along the bounds
 _SLACKS_PER_VARIABLE, _SPARE_SLACKS = 3, 20  # of a restoration; more rows than that cannot all be served anyway
 _FAR_SIDE = 1e3  # in radii; a side further off would only spoil the scaling
 _STEP_WEIGHT, _LEAST_SLACK_WEIGHT = 1e-5, 1e-8  # in a restoration, beside the worst row's weight of one
@@ -64,6 +65,9 @@ class Subproblem:
         self.planes, self.hessian, self.region, self._is_exact = planes, hessian, region, is_exact
         count, n, radius = planes.count, len(hessian), region.radius
         gradient = planes.lengths[planes.values[:count].argmax()]
+        if len(planes.values) == 1 and not len(region.rows):  # a steep pull against a bound must not hide the others
+            is_blocked = np.where(planes.gradients[0] > 0, region.low, region.high) == 0
+            gradient = max(lengths_of(planes.gradients * ~is_blocked)[0], _UNBLOCKED * gradient)
         self._scale = scale = max(
             radius * gradient, _CURVATURE_AS_SCALE * radius * radius * hessian.trace() / n, 1e-100
         )

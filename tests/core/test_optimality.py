@@ -1,4 +1,4 @@
-"""A success is a local optimum, and confirming one is cheap."""
+"""A success is a local optimum, and confirming one costs little."""
 
 import math
 
