@@ -32,7 +32,6 @@ from dfo_core.surrogate.fit import Fits
 
 _MOST_CORRECTION = 0.5  # of the step; a larger one shows that the step is too long for the fits
 _MARGIN = 2.0  # times a constraint's latest error, by which a step stays inside it where it must
-_SHORTENING, _ATTEMPTS = 0.4, 4  # of a step in which the quadratic fits see no reduction
 _CLOSE = 1e-2  # in scales; multipliers from a longer step, or from further off, are not the answer's
 _SADDLE_STEP = 0.03  # in scales
 
@@ -158,7 +157,7 @@ class OneBox(Model[Point]):
                     step.d, self.curvature_along(step, scaled, self.oracle.unrelaxable), _MOST_CORRECTION
                 )
                 step.d = step.d if corrected is None else corrected
-            proposal = self.proposed(centre, scaled, step, shortens=not exact)
+            proposal = self.proposed(centre, scaled, step)
         if exact and self.is_feasible(centre):
             excess = np.maximum(self.oracle.excess(centre), 0.0)
             proposal.predicted_reduction = reduction + float(np.abs(self._multipliers[self._count :]) @ excess)
@@ -219,16 +218,10 @@ class OneBox(Model[Point]):
             shift[count:] += np.where(kept_inside, margins, 0.0)
         return shift
 
-    def proposed(self, centre: Point, scaled: Scaled, step: subproblem.Step, shortens: bool = True) -> Proposal:
-        """With what the quadratic fits predict. It `shortens` the step while they see no reduction in it."""
-        fit, count = self.fits.each[0], self._count
-        shortens = shortens and not step.d[self.oracle.space.integer].any()
-        for attempts_left in reversed(range(_ATTEMPTS if shortens else 1)):
-            outputs = fit.values_at((centre.z + step.d * scaled.scale)[None, :, None])[0, :, 0]
-            reduction = self.merit.predicted_reduction(centre, outputs[:count].max(), outputs[count:])
-            if reduction > 0 or not attempts_left:
-                break
-            step.d = _SHORTENING * step.d
+    def proposed(self, centre: Point, scaled: Scaled, step: subproblem.Step) -> Proposal:
+        """With what the quadratic fits predict."""
+        outputs = self.fits.each[0].values_at((centre.z + step.d * scaled.scale)[None, :, None])[0, :, 0]
+        reduction = self.merit.predicted_reduction(centre, outputs[: self._count].max(), outputs[self._count :])
         return Proposal(centre, scaled, step, self._multipliers, outputs, reduction)
 
     def sensitivities(self) -> Sensitivities[Point]:

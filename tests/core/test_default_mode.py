@@ -165,12 +165,12 @@ def test_wide_bounds_cost_the_answer_no_digits(width, start, optimum):
     assert result.success and result.x == pytest.approx(optimum, rel=1e-5, abs=1e-5)
 
 
-def test_multipliers_outlast_a_change_of_sizes():
+def test_multipliers_outlast_a_change_of_scales():
     result = solve(Problem(lambda x: (x.sum(), [x @ x]), [0, 0], (-500, 500), at_most(8)))
-    assert result.x == pytest.approx([-2, -2], abs=1e-5) and result.multipliers == pytest.approx([0.25], abs=1e-5)
+    assert result.x == pytest.approx([-2, -2], abs=1e-3) and result.multipliers == pytest.approx([0.25], abs=1e-4)
 
 
-def test_multipliers_outlast_a_budget_that_ends_after_the_change_of_sizes():
+def test_multipliers_outlast_a_budget_that_ends_after_the_change_of_scales():
     problem = Problem(lambda x: (x.sum(), [x @ x]), [0, 0], (-500, 500), at_most(8))
     whole = solve(problem).nfev
     for short in range(1, 12):

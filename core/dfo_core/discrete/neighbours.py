@@ -17,7 +17,6 @@ from dfo_core.state import Iterate, Iterations
 SETTLED_BY = "no change of one is better, nor the changes of two that these predict to be best"
 _PAIRS_PER_INTEGER = 8  # all pairs would cost the square of their number
 _MOST_PAIRED = 100  # of the best single changes, which keeps the pairs that are ranked to a few thousand
-_FEW = 3  # adaptations, for a descent that only scouts another basin
 
 
 class Neighbours(ABC, Generic[S]):
@@ -43,8 +42,7 @@ class Neighbours(ABC, Generic[S]):
         """Further points that the single changes suggest."""
         return []
 
-    def better_than(self, centre: S, brief: bool = False) -> Iterations[S | None]:
-        """If `brief`, only the most promising neighbours are adapted to."""
+    def better_than(self, centre: S) -> Iterations[S | None]:
         self._are_adapted.add(self.key(centre))
         singles = self._singles(centre)
         winners = [point for point in singles + self._combined(centre, singles) if self._wins(point, centre)]
@@ -54,7 +52,7 @@ class Neighbours(ABC, Generic[S]):
 
         # Where equalities tie other variables to the integers, no change is feasible as it stands, and pairs can wait.
         can_wait = not any(map(self._model.is_feasible, singles))
-        better = (yield from self._first_adapted(singles, centre, brief)) if can_wait else None
+        better = (yield from self._first_adapted(singles, centre)) if can_wait else None
         if better is not None:
             return better
         doubles = []
@@ -63,7 +61,7 @@ class Neighbours(ABC, Generic[S]):
                 return self._extended(centre, point)
             doubles.append(point)
         doubles = self._in_order(doubles, centre)[: self._integer.sum()]
-        return (yield from self._first_adapted(singles + doubles, centre, brief))
+        return (yield from self._first_adapted(singles + doubles, centre))
 
     def key(self, point: S) -> bytes:
         return (self._x(point)[self._integer] + 0.0).tobytes()
@@ -95,8 +93,8 @@ class Neighbours(ABC, Generic[S]):
             return None
         return self._repaired(target, changed)
 
-    def _first_adapted(self, points: list[S], centre: S, brief: bool) -> Iterations[S | None]:
-        for point in self._in_order(points, centre)[: _FEW if brief else None]:
+    def _first_adapted(self, points: list[S], centre: S) -> Iterations[S | None]:
+        for point in self._in_order(points, centre):
             if self.key(point) not in self._are_adapted:
                 self._are_adapted.add(self.key(point))
                 adapted = yield from self._adapted(point, centre)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 
 from dfo_core.descent import FIRST_RADIUS, NEAR_RADIUS, Descent
-from dfo_core.discrete.lattice import LatticeNewton
 from dfo_core.discrete.neighbours import SETTLED_BY
 from dfo_core.discrete.one_box_neighbours import OneBoxNeighbours
 from dfo_core.loop import solve_from
@@ -18,13 +17,12 @@ from dfo_core.optimality.poll import poll_test
 from dfo_core.reduction.oracle import Point
 from dfo_core.restarts import Ending
 from dfo_core.specialists.edge_follower import EdgeFollower
-from dfo_core.specialists.kicks import kicked
 from dfo_core.specialists.quasi_newton import ROUGHLY, AveragingNewton, QuasiNewton
 from dfo_core.specialists.searches import Searches
 from dfo_core.specialists.switches import switched_on
 from dfo_core.specialists.terrace import down_the_terraces, jump_nearby
 from dfo_core.specialists.trend_follower import TrendFollower
-from dfo_core.specialists.wide import evolved, lowest_afar, scattered
+from dfo_core.specialists.wide import lowest_afar, scattered
 from dfo_core.sqp.acceptance import Acceptance
 from dfo_core.state import Iterations
 
@@ -85,11 +83,11 @@ class OneBoxSearches(Searches[Point]):
         if cause:
             self._measure_noise(point)
         if model.oracle.space.has_integers:
-            point = yield from self._among_integers(point, radius, follows_lattice=bool(cause))
+            point = yield from self._among_integers(point, radius)
             radius = NEAR_RADIUS
         self._have_fits_held = not cause and point is descent.centre
         self._has_met_trouble |= bool(cause)
-        if not self._have_fits_held and model.movable.any() and not self.is_scouting:
+        if not self._have_fits_held and model.movable.any():
             point = yield from self._on_gradients(point, radius, follows_edges)
         best = model.oracle.best()
         return best if not model.is_feasible(point) or model.is_progress(best, point) else point
@@ -124,18 +122,14 @@ class OneBoxSearches(Searches[Point]):
         yield from self.model.running("edge follower", follower.run())
         return follower.centre, max(_WIDER * follower.radius, NEAR_RADIUS)
 
-    def _among_integers(self, point: Point, radius: float, follows_lattice: bool) -> Iterations[Point]:
+    def _among_integers(self, point: Point, radius: float) -> Iterations[Point]:
         model = self.model
-        if follows_lattice and (model.varied & ~model.movable).any():
-            lattice = LatticeNewton(model, point, _SECOND_RADIUS, ROUGHLY)
-            yield from model.running("quasi-Newton", lattice.run())
-            point = lattice.centre
         while True:
             if model.movable.any():
                 search = QuasiNewton(model, point, radius, ROUGHLY)
                 yield from model.running("quasi-Newton", search.run())
                 point = search.centre
-            better = yield from model.running("neighbours", self._neighbours.better_than(point, self.is_scouting))
+            better = yield from model.running("neighbours", self._neighbours.better_than(point))
             if better is None:
                 return point
             point, radius = better, _SECOND_RADIUS / 2
@@ -151,7 +145,7 @@ class OneBoxSearches(Searches[Point]):
             ledger.remarks.append(_HEAVY_NOISE)
 
     def _further_searches(self, finding: Finding[Point]) -> Iterator[Iterations[Point]]:
-        model, point, cause, space = self.model, finding.point, finding.cause, self.model.oracle.space
+        model, point, cause = self.model, finding.point, finding.cause
         yield from super()._further_searches(finding)
         if finding.proof and self._origin is not None:
             yield model.running("trust region", switched_on(self, point, self._origin))
@@ -167,18 +161,10 @@ class OneBoxSearches(Searches[Point]):
             afar = lowest_afar(model, point)
         if afar is not None:
             yield self.descend(afar, FIRST_RADIUS)
-        if (space.integer & ~space.unordered).any() or space.integer.all():
-            yield model.running("neighbours", kicked(self, point))
-        elif not finding.proof:
+        if not finding.proof:
             yield self.descend(model.oracle.best(), FIRST_RADIUS / 4 ** model.random.random())
-        if (self._is_rough or cause is Cause.EDGE) and is_new_ground:
-            yield self._by_a_population(point)
-        if (
-            cause is Cause.INFEASIBLE
-            and not model.noise.variations[model.outputs[point.count :]][
-                model.oracle.excess(point) > model.feasibility_tol
-            ].all()
-        ):
+        is_broken = model.oracle.excess(point) > model.feasibility_tol
+        if cause is Cause.INFEASIBLE and not model.noise.variations[model.outputs[point.count :]][is_broken].all():
             yield self._from_all_over(point)
 
     def _through_the_roughness(self) -> Iterations[Point]:
@@ -190,14 +176,6 @@ class OneBoxSearches(Searches[Point]):
             yield from model.running("edge follower", down_the_terraces(model, follower.trials, self._jump))
         self._searched_widely_at = model.oracle.best().f
         return model.oracle.best()
-
-    def _by_a_population(self, point: Point) -> Iterations[Point]:
-        model = self.model
-        best = yield from model.running("CMA-ES", evolved(model))
-        if model.is_progress(best, point):
-            best = yield from self._on_gradients(best, NEAR_RADIUS, self._is_fitted)
-        self._searched_widely_at = model.oracle.best().f
-        return min(best, model.oracle.best(), key=model.oracle.rank)
 
     def _from_all_over(self, point: Point) -> Iterations[Point]:
         best = yield from self.model.running("space filling", scattered(self.model))

@@ -10,7 +10,6 @@ import functools
 import math
 import warnings
 from collections import deque
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from dfo_core.arrays import Matrix, Vector
 from dfo_core.blas import one_thread
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.specialists.ranking import Ranking
-from dfo_core.state import Iterate
 
 _MOST_CORRELATED = 100  # variables; beyond that a full covariance costs too much and is learnt too slowly
 _PULL_INSIDE = 0.1  # the share of the ranking that a point loses for lying one deviation outside the space
@@ -44,7 +42,6 @@ class Population:
         space = oracle.space
         self.oracle, self._random, self.ranking = oracle, random, Ranking(oracle)
         self.size = oracle.width * math.ceil((size or usual_size(space.n)) / oracle.width)
-        self.best: Point | None = None  # of those that it has evaluated
         self._ordered = np.flatnonzero(~space.categorical)
         counts = {int(k): int(space.upper[k] - space.lower[k]) + 1 for k in np.flatnonzero(space.categorical)}
         self._chances = {k: np.full(count, 1 / count) for k, count in counts.items()}
@@ -77,14 +74,6 @@ class Population:
         if count <= _MOST_CORRELATED:
             correlation[np.ix_(self._ordered, self._ordered)] = self._strategy.sm.correlation_matrix[:count, :count]
         return correlation
-
-    def run(self, resolution: float) -> Iterator[Iterate]:
-        """A generation at a time, until the spread is below `resolution` or the generations stop improving."""
-        while not self.has_settled(resolution):
-            points = self.oracle.many(list(self.ask()))
-            self.tell(points)
-            self.best = min([*points, self.best or points[0]], key=self.oracle.rank)
-            yield Iterate(self.best, float(self.spread.max()))
 
     def ask(self) -> Matrix:
         """The next generation, one point of the space per row."""

@@ -47,7 +47,7 @@ _KINK_ORDER = 1.6  # between 1, for a kink, and 2
 class QuasiNewton:
     """The integers stay as they are."""
 
-    move_integers, tracks_kinks = False, True
+    tracks_kinks = True
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class QuasiNewton:
         while self.radius > _BELOW_TOLERANCE * self._step_tol and not self._should_hand_over():
             gradients = self.gradients
             with one_thread:
-                region = self.scaled.region(self.centre.z, self.radius, self.move_integers)
+                region = self.scaled.region(self.centre.z, self.radius, move_integers=False)
                 self.proposal = proposal = gradients.propose(self.merit, region)
             if proposal is None or watch.has_stalled(self.centre, _PATIENCE + len(self.centre.z)):
                 return
@@ -131,10 +131,8 @@ class QuasiNewton:
                 trial, length = self._extended(trial, proposal)
             self.radius = max(self.radius / 2, 2 * length if reduction > _GOOD * predicted else length)
             self._learn_from(trial, reduction, proposal)
-        elif (self.gradients.kinks or self.move_integers) and not trial.failed:
+        elif self.gradients.kinks and not trial.failed:
             self._null_step(trial, reduction, proposal)
-        elif self.move_integers:
-            self.radius /= 2
         else:
             self._backtrack(trial, reduction, proposal)
 

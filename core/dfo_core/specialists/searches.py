@@ -26,7 +26,6 @@ class Searches(Generic[S]):
         self._have_fits_held, self._resumptions, self._idle_rounds = False, 0, 0
         self._has_newton_failed = False
         self._tested: S | None = None
-        self.is_scouting = False  # a descent then only looks for the integers' basin
 
     @property
     def trusts_fits(self) -> bool:

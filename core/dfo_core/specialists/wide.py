@@ -7,13 +7,10 @@ import numpy as np
 from dfo_core.one_box import OneBox
 from dfo_core.reduction.oracle import Point
 from dfo_core.search.starts import spread_starts
-from dfo_core.specialists.population import Population
 from dfo_core.state import Iterate, Iterations
 
 _CLEARLY = 1e-2  # of the objective's scale; the penalty is not exact at a distance, so less proves nothing there
 _AFAR = 2.0  # scales; one would often land on zero, where models are singular, and two reach the mirror image
-_SPREAD, _RESOLUTION = 0.1, 1e-3  # of a population, in scales; a descent finishes for less
-_POPULATION_STENCILS = 30  # that it may spend without progress
 _SCATTERED_STENCILS = 40  # of points over the whole box
 
 
@@ -23,19 +20,6 @@ def lowest_afar(model: OneBox, centre: Point) -> Point | None:
     points = filter(None, model.evaluate([model.towards(centre, sign * step) for step in steps for sign in (1, -1)]))
     lowest = max(points, key=lambda point: model.merit.reduction(point, centre), default=centre)
     return lowest if model.merit.reduction(lowest, centre) > _CLEARLY * model.objective.at(centre.f) else None
-
-
-def evolved(model: OneBox) -> Iterations[Point]:
-    """The best point after a population has searched around it."""
-    oracle, mark = model.oracle, model.oracle.best()
-    population, marked_at = Population(oracle, mark.z, _SPREAD * model.scales(mark), model.random), oracle.nfev
-    for iterate in population.run(_RESOLUTION):
-        yield iterate
-        if model.is_progress(oracle.best(), mark):
-            mark, marked_at = oracle.best(), oracle.nfev
-        if oracle.nfev - marked_at > _POPULATION_STENCILS * max(oracle.space.n + 1, oracle.width):
-            break
-    return oracle.best()
 
 
 def scattered(model: OneBox) -> Iterations[Point]:

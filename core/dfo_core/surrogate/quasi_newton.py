@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from dfo_core.arrays import Matrix, Vector
-from dfo_core.discrete.rounding import whole_step
 from dfo_core.reduction.oracle import Oracle, Point
 from dfo_core.sqp.acceptance import Acceptance
 from dfo_core.sqp.convexity import active_normals, convexified, is_convex
@@ -74,7 +73,7 @@ class GradientModel:
         planes, lengths = self._planes(merit)
         hessian = self._lagrangian_hessian(planes, region) if self.kinks else self._hessian
         self._problem = problem = Subproblem(planes, hessian, region)
-        step = whole_step(problem, self._scaled)
+        step = problem.solve(region.low, region.high)
         if step is None:
             return None
         multipliers = np.add.reduceat(step.multipliers, self._starts)
