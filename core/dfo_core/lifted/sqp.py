@@ -33,6 +33,7 @@ _CONVERGED_GAIN, _CONVERGED_STEP = 1e-13, 1e-10
 _WELL_BELOW = 0.01  # of what the optimality test neglects
 _LOST = 100.0  # roundings of f, which cancellation within the formulas may amount to
 _STALLED_REDUCTION = 1e-8  # of |f|; a predicted one that no step can realise is lost in the formulas' rounding
+_COLLAPSED = 1e-8  # a radius that only failures lead to; any step within it is negligible, optimum or not
 _LEAST_RADIUS = 1e-13
 _WIDEST = 30.0  # the radius stays within so many steps, so that the programme's tolerances shrink with them
 _WIDEST_RESTORING = 2.0  # a longer step that happens to succeed may leave the start's neighbourhood for good
@@ -169,13 +170,13 @@ class Sqp:
         ratio = self._try(step, problem)
         negligible |= ratio <= _ENOUGH and interior and self.predicted_reduction <= is_lost
         # A step that predicts a clear rise is the solver's failure, and says nothing of the point.
-        negligible &= self.predicted_reduction >= -is_lost or step.reach <= _STALLED_REDUCTION
+        negligible &= self.predicted_reduction >= -is_lost or step.reach <= _COLLAPSED
         if ratio > _ENOUGH or negligible:
             self._learn(step)
         if negligible and not trusted:
             return True
         if negligible and self.is_feasible(self.state):
-            self.converged = interior or self.radius > _STALLED_REDUCTION
+            self.converged = interior or self.radius > _COLLAPSED
             return False
         self._adapt_radius(step, ratio)
         return self.radius > _LEAST_RADIUS
@@ -282,4 +283,4 @@ class Sqp:
                 3 * self.radius, max(3 * length, _WIDEST * step.reach), max(self.radius, _WIDEST_RESTORING)
             )
         elif ratio > _GOOD:
-            self.radius = max(min(self.radius, _WIDEST * step.reach), 3 * length)
+            self.radius = max(min(self.radius, max(_WIDEST * step.reach, 10 * _COLLAPSED)), 3 * length)
