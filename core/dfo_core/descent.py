@@ -163,16 +163,7 @@ class Descent(Generic[S]):
         if trial is None or math.inf > loss > _WILD * max(step.predicted_reduction, model.objective.variation):
             return -math.inf, trial is None
         model.learn(trial)
-        if -loss < POOR * step.predicted_reduction:
-            others += [self._corrected(step, trial)]
         return max(self.accept(step, max([trial, *filter(None, others)], key=step.actual_reduction)), -1.0), False
-
-    def _corrected(self, step: Step[S], trial: S) -> S | None:
-        v = self.model.second_order_correction(self.centre, step, trial)
-        state = None if v is None else self.model.evaluate([v])[0]
-        if state:
-            self.model.learn(state)
-        return state
 
     def _for_idle_workers(self, step: Step[S]) -> list[np.ndarray]:
         """Points around the trial, which the next fit will need."""

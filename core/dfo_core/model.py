@@ -136,10 +136,6 @@ class Model(ABC, Generic[S]):
     def balance_scales(self, centre: S) -> None:
         """Adapt the scales to the latest gradients, if the model's steps gain by that."""
 
-    def second_order_correction(self, centre: S, step: Step[S], trial: S) -> Vector | None:
-        """A point that may save a step whose trial has broken the constraints."""
-        return None
-
     def lagrangian_hessian(self) -> Matrix | None:
         """In the inputs, where those are the variables of the surrogate problem."""
         return None

@@ -26,8 +26,6 @@ from dfo_core.surrogate.fit import Fits
 
 _ITERATIONS, _EXACT_ITERATIONS = 20, 100  # on one surrogate problem
 _LEFT_OVER = 1e-2  # it is solved until only this share of its reduction is left, as the fits are no better
-_CORRECTION, _CORRECTION_ITERATIONS = 0.3, 4  # its length is at most that share of the step's
-_KEPT_REDUCTION = 0.5  # of the step's; a correction that is expected to keep less is not paid for
 _NOISE_IN_ROWS = 3.0  # errors by which a step may miss a row
 _SADDLE_RADIUS = 0.05  # in scales
 _UNMOVED = 1e-12  # in scales: what is left of a solver's tolerance
@@ -141,19 +139,6 @@ class LiftedModel(Model[LiftedState]):
         prices = np.abs(sqp.multipliers) * sqp.rows.is_soft
         reduction = centre.f - sqp.state.f + prices @ (sqp.excess(centre) - sqp.excess(sqp.state))
         return replace(step, predicted_reduction=float(reduction) + sqp.reduction_left)
-
-    def second_order_correction(
-        self, centre: LiftedState, step: Step[LiftedState], trial: LiftedState
-    ) -> Vector | None:
-        """A short step from the trial restores the rows that the fits' error has broken."""
-        if self.sqp is None or self.is_feasible(trial):
-            return None
-        self.refit(trial, step.length)
-        sqp = self.problem.within(self._region(trial, _CORRECTION * step.length)).sqp(trial, self.scale)
-        sqp.inherit(self.sqp)
-        for _ in sqp.run(_CORRECTION_ITERATIONS):
-            pass
-        return sqp.state.v if step.actual_reduction(sqp.state) >= _KEPT_REDUCTION * step.predicted_reduction else None
 
     def sensitivities(self) -> Sensitivities[LiftedState]:
         if self.sqp is None:

@@ -35,7 +35,6 @@ _REFUTING = 0.3  # of the tolerance: if that step's line offers more beyond it, 
 _STALE_VARIATION = 1e3  # times the change per scale here: such a variation is that of a wall further back
 _ACCEPTABLE = 1e3  # tolerances, for a predicted reduction that no step can realise
 _FEW_ROUNDS = 10.0  # times the least progress, which such a reduction must not exceed either
-_SHRUNK = 1e3  # outputs that have fallen by this factor may have left their noise behind
 _ISOLATED = "Every point around this one failed, so it could not be tested."
 
 
@@ -111,10 +110,8 @@ def _renew_estimates(model: Model[S], point: S) -> None:
     model.balance_scales(point)
     model.measure_variations(point)
     measured_at = model.noise.measured_at
-    if model.noise.is_measured and measured_at is not None:
-        has_shrunk = (_SHRUNK * np.abs(point.v) < np.abs(measured_at))[model.outputs].all()
-        if has_shrunk or model.distance(measured_at, point) > LINEAR_TEST_RADIUS:
-            model.measure_noise(point)
+    if model.noise.is_measured and measured_at is not None and model.distance(measured_at, point) > LINEAR_TEST_RADIUS:
+        model.measure_noise(point)
     if not _is_curvature_near(model, point):
         model.fits.measured_at, model.objective.steepness = None, 0.0
 
