@@ -7,7 +7,7 @@ import numpy as np
 from dfo_core.arrays import Matrix
 
 _MOST = 12  # digits; more do no harm, and a computed value has 15 or 16
-_FEWEST = 4  # a value with fewer is a count or a flag
+_FEWEST = 4  # a value with fewer is a count or a flag, unless a fixed number of decimals has cost it one
 _EVIDENCE = 3  # values; one in a thousand computed ones has twelve digits by chance
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -32,7 +32,8 @@ class Digits:
         self._decimals = np.maximum(self._decimals, decimals.max(axis=0))
         has_long_input = ((_digits_of(inputs) > _MOST) & (inputs != earlier[0])).any(axis=1)
         self._evidence += (has_long_input[:, None] & (values != earlier[1])).sum(axis=0)
-        self._is_printed = (self._evidence >= _EVIDENCE) & (self._digits >= _FEWEST) & (self._digits <= _MOST)
+        has_enough = self._digits + (self._decimals >= _FEWEST) >= _FEWEST
+        self._is_printed = (self._evidence >= _EVIDENCE) & has_enough & (self._digits <= _MOST)
         self.are_printed = bool(self._is_printed.any())
 
     def last_place(self, values: Matrix) -> Matrix:

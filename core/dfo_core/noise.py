@@ -98,7 +98,7 @@ class Noise:
         first, spacing, scatters = self._on_shortest_line(v, known, line)
         self._measured = np.where(first > known, first, 0.0)
         if self._measured.any() and self.is_noisy(v):
-            second = _errors_on(line, max(self.forward_step(v) / _LINE[-1], spacing, 10 * NARROWEST))
+            second = _errors_on(line, max(self.forward_step(v) / _LINE[-1], min(10 * spacing, _LONGEST_STAIR)))
             if second is not None:
                 agrees = (second * _SAME_NOISE > first) & (second < _SAME_NOISE * first)
                 errors = np.where(agrees, np.maximum(first, second), np.minimum(first, second))
