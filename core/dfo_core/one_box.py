@@ -203,13 +203,13 @@ class OneBox(Model[Point]):
         hessians, n = self.fits.each[0].hessians, len(self.lower)
         return None if hessians is None else (self._multipliers @ hessians.reshape(-1, n * n)).reshape(n, n)
 
-    def calibrate_merit(self, centre: Point, step: subproblem.Step, planes: Planes) -> None:
+    def calibrate_merit(self, centre: Point, step: subproblem.QpStep, planes: Planes) -> None:
         count = self._count
         known = count if step.shortfall else len(planes.values)  # relaxed constraints have no multipliers
         self._multipliers = np.concatenate((step.multipliers[:known], self._multipliers[known:]))
         self.merit.calibrate(self._multipliers[count:], planes.lengths[centre.pieces.argmax()], bool(step.shortfall))
 
-    def curvature_along(self, step: subproblem.Step, scaled: Scaled, kept_inside: Mask) -> Vector:
+    def curvature_along(self, step: subproblem.QpStep, scaled: Scaled, kept_inside: Mask) -> Vector:
         """What it adds to each output; and a margin inside the constraints that must not break."""
         change, hessians, count = step.d * scaled.scale, self.fits.each[0].hessians, self._count
         shift = np.zeros(len(self._errors)) if hessians is None else 0.5 * (hessians[0] @ change) @ change
@@ -218,7 +218,7 @@ class OneBox(Model[Point]):
             shift[count:] += np.where(kept_inside, margins, 0.0)
         return shift
 
-    def proposed(self, centre: Point, scaled: Scaled, step: subproblem.Step) -> Proposal:
+    def proposed(self, centre: Point, scaled: Scaled, step: subproblem.QpStep) -> Proposal:
         """With what the quadratic fits predict."""
         outputs = self.fits.each[0].values_at((centre.z + step.d * scaled.scale)[None, :, None])[0, :, 0]
         reduction = self.merit.predicted_reduction(centre, outputs[: self._count].max(), outputs[self._count :])

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dfo_core.sqp.scaled import Scaled
-from dfo_core.sqp.subproblem import Step, Subproblem
+from dfo_core.sqp.subproblem import QpStep, Subproblem
 
 _NODES = 30  # once there is a step; the model is too rough for its exact optimum to matter
 _NODES_PER_INTEGER, _SPARE_DIVES = 20, 5  # before there is one
@@ -16,7 +16,7 @@ _WHOLE = 1e-6  # a smaller fraction is the solver's rounding
 _SAME_SHORTFALL = 1e-3  # steps whose shortfalls differ by a smaller share are compared by their values
 
 
-def whole_step(problem: Subproblem, scaled: Scaled) -> Step | None:
+def whole_step(problem: Subproblem, scaled: Scaled) -> QpStep | None:
     """The subproblem's step. Its integers are whole, and stay as they are in any later correction."""
     region = problem.region
     if not scaled.space.has_integers:
@@ -29,10 +29,10 @@ def whole_step(problem: Subproblem, scaled: Scaled) -> Step | None:
     return step
 
 
-def _branch_and_bound(problem: Subproblem, scaled: Scaled) -> Step | None:
+def _branch_and_bound(problem: Subproblem, scaled: Scaled) -> QpStep | None:
     """Depth first, nearer side first: the first dive gives a step, and a few more nodes try to better it."""
     scale, integer = scaled.scale, scaled.space.integer
-    best: Step | None = None
+    best: QpStep | None = None
     nodes = [(problem.region.low, problem.region.high)]
     for count in itertools.count():
         if not nodes or count > (_NODES if best else _NODES_PER_INTEGER * (integer.sum() + _SPARE_DIVES)):
@@ -54,7 +54,7 @@ def _branch_and_bound(problem: Subproblem, scaled: Scaled) -> Step | None:
     return best
 
 
-def _is_better(step: Step, other: Step, problem: Subproblem) -> bool:
+def _is_better(step: QpStep, other: QpStep, problem: Subproblem) -> bool:
     if abs(step.shortfall - other.shortfall) > _SAME_SHORTFALL * other.shortfall:
         return step.shortfall < other.shortfall
     return problem.value(step.d) < problem.value(other.d)

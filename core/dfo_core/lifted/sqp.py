@@ -17,7 +17,7 @@ from dfo_core.blas import one_thread
 from dfo_core.lifted.ceiling import Ceiling
 from dfo_core.lifted.functions import Functions, LiftedState
 from dfo_core.lifted.linearisation import Linearisation, Rows
-from dfo_core.lifted.subproblem import Step, StepProblem
+from dfo_core.lifted.subproblem import SqpStep, StepProblem
 from dfo_core.model import Sensitivities
 from dfo_core.scaling import EPSILON, ObjectiveScale, Scale
 from dfo_core.sqp.merit import LEAST_WEIGHT, Merit
@@ -181,7 +181,7 @@ class Sqp:
         self._adapt_radius(step, ratio)
         return self.radius > _LEAST_RADIUS
 
-    def _step(self, problem: StepProblem) -> Step | None:
+    def _step(self, problem: StepProblem) -> SqpStep | None:
         """The step, with the merit that is to judge it."""
         excess, restoring = self.excess(self.state), None
         lengths = problem.row_lengths
@@ -212,7 +212,7 @@ class Sqp:
             self.first_weights = merit.weights
         return step
 
-    def _try(self, step: Step, problem: StepProblem) -> float:
+    def _try(self, step: SqpStep, problem: StepProblem) -> float:
         """Move if the step or its correction lowers the merit. Returns the ratio of actual to predicted reduction."""
         merit, before = self.merit, self.merit_at(self.state)
         rounding = _ROUNDING * float(merit.weights @ self._row_sizes()) + 1e-300
@@ -240,7 +240,7 @@ class Sqp:
             self.state = trial
         return ratio
 
-    def _missed(self, step: Step, trial: LiftedState) -> Vector:
+    def _missed(self, step: SqpStep, trial: LiftedState) -> Vector:
         """What the rows' tangents have missed. A kept intermediate counts with the value that the step chose."""
         rows, linearisation = self.rows, self.linearisation
         taken = (trial.v - self.state.v)[rows.chosen]
@@ -265,7 +265,7 @@ class Sqp:
         )
         return self._functions.states(v[None], self._fitted.fill)[0]
 
-    def _learn(self, step: Step) -> None:
+    def _learn(self, step: SqpStep) -> None:
         active = step.multipliers != 0
         self._settled = active & (self.multipliers != 0)
         pieces, owners = self.rows.of_pieces, self.rows.owners
@@ -274,7 +274,7 @@ class Sqp:
         self._settled_bounds = np.where(self.of_bounds * step.of_bounds > 0, step.of_bounds, 0.0)
         self.multipliers, self.of_bounds = step.multipliers, step.of_bounds
 
-    def _adapt_radius(self, step: Step, ratio: float) -> None:
+    def _adapt_radius(self, step: SqpStep, ratio: float) -> None:
         length = step.length or min(step.reach, self.radius)
         if ratio < _POOR:
             self.radius = (0.5 if ratio > _ENOUGH else 0.25) * length

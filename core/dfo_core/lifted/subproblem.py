@@ -26,7 +26,7 @@ _MOST_STIFFNESS, _LEAST_SHARE = 1e10, 1e-6  # over the median variable's; and th
 _SMALLEST = 1e-150
 
 
-class Step(NamedTuple):
+class SqpStep(NamedTuple):
     d: Vector  # of the chosen variables
     multipliers: Vector  # of the rows
     of_bounds: Vector  # of the chosen variables' own bounds
@@ -89,7 +89,7 @@ class StepProblem:
         self._held = np.flatnonzero(self._moves & (settled | (linearisation.lower == linearisation.upper)))
         self._at_upper, self._settled_bounds = multipliers > 0, settled_bounds
 
-    def solve(self, shift: Vector | float = 0.0) -> Step | None:
+    def solve(self, shift: Vector | float = 0.0) -> SqpStep | None:
         """None where the box holds no step that meets the linearised rows. `shift` is added to those."""
         values = self._linearisation.values + shift
         lower, upper = self._sides(values)
@@ -100,7 +100,7 @@ class StepProblem:
         solution = minimise(programme, surely_feasible=bool((lower <= _MET).all() and (upper >= -_MET).all()))
         return solution and self._step(solution, values)
 
-    def restore(self, importance: Vector, curved: bool, shift: Vector | float = 0.0) -> Step | None:
+    def restore(self, importance: Vector, curved: bool, shift: Vector | float = 0.0) -> SqpStep | None:
         """The Gauss-Newton step that shortens the vector of the rows' excesses, each times its `importance`.
 
         Where the excesses are large, it needs the rows' curvature too, which `curved` adds. The step's `change` is
@@ -149,11 +149,11 @@ class StepProblem:
         self._low = np.where(below, np.maximum(self._low, _SHORT * low), self._low)
         self._high = np.where(above, np.minimum(self._high, _SHORT * high), self._high)
 
-    def _step(self, solution: Solution, values: Vector) -> Step:
+    def _step(self, solution: Solution, values: Vector) -> SqpStep:
         s, of_rows, of_bounds = solution
         linearisation, d = self._linearisation, solution.s * self._scale
         is_own = np.where(of_bounds > 0, self._high == self._own_high, self._low == self._own_low)
-        return Step(
+        return SqpStep(
             d,
             of_rows * self.prices,
             np.where(is_own, of_bounds, 0.0) * self._size / self._scale,

@@ -9,7 +9,7 @@ import numpy as np
 from dfo_core.arrays import Vector
 from dfo_core.reduction.oracle import Point
 from dfo_core.sqp.scaled import Scaled
-from dfo_core.sqp.subproblem import Step
+from dfo_core.sqp.subproblem import QpStep
 
 _ON_BOUND = 1e-5  # in scales; the optimality test treats a bound this near as active
 
@@ -18,7 +18,7 @@ _ON_BOUND = 1e-5  # in scales; the optimality test treats a bound this near as a
 class Proposal:
     centre: Point
     scaled: Scaled
-    step: Step
+    step: QpStep
     multipliers: Vector  # one per output
     outputs: Vector  # as predicted at the end of the step
     predicted_reduction: float  # of the merit

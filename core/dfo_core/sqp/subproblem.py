@@ -39,7 +39,7 @@ class Planes:
 
 
 @dataclass(slots=True)
-class Step:
+class QpStep:
     d: Vector
     multipliers: Vector  # one per plane
     duals: Vector  # of the region's box, then of its rows
@@ -87,7 +87,7 @@ class Subproblem:
             self._matrix = np.zeros((len(self._normals) + count, n + 1))
             self._matrix[:-count, :n], self._matrix[-count:, :n], self._matrix[-count:, n] = self._normals, pieces, -1.0
 
-    def solve(self, low: Vector, high: Vector, shift: Vector | None = None) -> Step | None:
+    def solve(self, low: Vector, high: Vector, shift: Vector | None = None) -> QpStep | None:
         """Within a box, with `shift` added to the planes' values. None means that the solver has failed."""
         clock.check()
         planes, count, radius = self.planes, self.planes.count, self.region.radius
@@ -111,7 +111,7 @@ class Subproblem:
         multipliers[:count] = of_rows[sides:] if count > 1 else 1.0
         multipliers[count:] = self._scale * of_rows[:m] / self._divisor
         of_region = np.concatenate((of_bounds[:n], of_rows[m:sides])) * (self._scale / radius)
-        return Step(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region, shortfall)
+        return QpStep(np.minimum(np.maximum(u[:n] * radius, low), high), multipliers, of_region, shortfall)
 
     def value(self, d: Vector) -> float:
         planes = self.planes

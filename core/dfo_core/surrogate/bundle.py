@@ -26,7 +26,7 @@ _MOST_TURN = 0.15  # gradients that differ by more than this share, beyond the k
 
 
 @dataclass(slots=True, eq=False)
-class _Piece:
+class _SmoothPiece:
     z: Vector
     value: float
     gradient: Vector
@@ -41,7 +41,7 @@ class Kinks:
     def __init__(self, sign: float, hessian: Matrix, blur: float, share: int = 1) -> None:
         """`share` such models divide the memory between them."""
         self.sign, self._latest, self._blur = sign, hessian, blur
-        self._pieces: list[_Piece] = []
+        self._pieces: list[_SmoothPiece] = []
         self.latest_was_new, self._new_in_a_row = True, 0
         self._capacity = max(_FEWEST, min(2 * len(hessian) + _SPARE, _NUMBERS_KEPT // (share * hessian.size)))
 
@@ -61,7 +61,7 @@ class Kinks:
         if piece is None:
             if len(self._pieces) >= self._capacity:
                 self._pieces.remove(max(self._pieces, key=lambda piece: piece.idle))
-            self._pieces.append(_Piece(z, value, gradient))
+            self._pieces.append(_SmoothPiece(z, value, gradient))
             return
         step, change = z - piece.z, gradient - piece.gradient
         if step @ step > self._blur**2:
@@ -100,7 +100,7 @@ class Kinks:
         )
         return self.sign * sum(own, borrowed * self._latest)
 
-    def _explaining(self, z: Vector, value: float, gradient: Vector) -> _Piece | None:
+    def _explaining(self, z: Vector, value: float, gradient: Vector) -> _SmoothPiece | None:
         if not self._pieces:
             return None
         offsets, values, gradients, turns = self._towards(z)

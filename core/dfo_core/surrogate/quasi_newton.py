@@ -11,7 +11,7 @@ from dfo_core.sqp.convexity import active_normals, convexified, is_convex
 from dfo_core.sqp.curvature import bfgs
 from dfo_core.sqp.proposal import Proposal
 from dfo_core.sqp.scaled import Region, Scaled
-from dfo_core.sqp.subproblem import Planes, Step, Subproblem, lengths_of
+from dfo_core.sqp.subproblem import Planes, QpStep, Subproblem, lengths_of
 from dfo_core.surrogate.bundle import Kinks
 
 _MOST_KINKED = 20  # outputs; each brings up to 2n planes into every subproblem
@@ -131,7 +131,7 @@ class GradientModel:
             normals = active_normals(planes.gradients, step.multipliers, planes.count)
         return _convex(sum((kinks.weighted_hessian() for kinks in self.kinks.values()), self._hessian), normals)
 
-    def _weigh(self, step: Step) -> None:
+    def _weigh(self, step: QpStep) -> None:
         for output, kinks in self.kinks.items():
             kinks.weigh(step.multipliers[self._span(output)])
 
