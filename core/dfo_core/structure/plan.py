@@ -45,7 +45,7 @@ class Pattern:
         return np.packbits((self.lower, self.upper, self.equal, self.unrelaxable)).tobytes()
 
 
-class ReadRows:
+class AffineRows:
     """Affine forms whose coefficients may depend on the parameters."""
 
     def __init__(self, forms: Sequence[Form], compiler: Compiler) -> None:
@@ -168,5 +168,5 @@ class Plan:
         self.sources: Indices = np.array(sources, dtype=int)
         self.enforced: Mask = np.array(enforced, dtype=bool)
         self.linear_sources: Indices = np.array([entry for entry, _ in linear], dtype=int)
-        self.linear = ReadRows([form for _, form in linear], compiler)
+        self.linear = AffineRows([form for _, form in linear], compiler)
         self.compiled = CompiledLate(compiler, [as_node(output) for output in (*pieces, *outputs)])
