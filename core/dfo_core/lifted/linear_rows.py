@@ -16,6 +16,7 @@ from dfo_core.sqp.quadratic import Programme, is_small, minimise
 
 _ROUNDING = 1e-13  # of a row's terms
 _PROJECTIONS = 4  # each adds about nine digits
+_UNRESOLVED = 1e-9  # in scales: what an interior-point method leaves of an excess, and may fail to remove
 _STAYING = 1e-6  # the weight on moving at all, beside that on missing a target
 
 
@@ -48,7 +49,7 @@ class LinearRows:
             identity = scipy.sparse.eye_array(len(self._free))
             moved = self._minimised(v, distance * scales, identity, np.zeros(len(self._free)), True)
             if moved is None:
-                return v if (excess <= 1e3 * _ROUNDING * sizes).all() else None
+                return v if distance <= _UNRESOLVED or (excess <= 1e3 * _ROUNDING * sizes).all() else None
             v = moved
         return v
 
