@@ -18,6 +18,8 @@ _INTERIOR_TOLERANCE = 1e-9
 _UNBOUNDED = 1e5  # a bound so far away would only slow an interior-point method down
 _ACCEPTABLE = 1e-7  # how far the answer of a solver that has struggled may miss the rows, and stationarity
 _INTERIOR_ITERATIONS = 80
+# Over thousands of time steps, PIQP's factors lose the multipliers' digits at its own, smaller regularisation.
+_LONG_CHAIN, _REGULARISATION = 5000, 1e-9
 _TWIN_DIGITS = 11  # rows whose products with random vectors agree so far are the same but for rounding
 
 
@@ -119,6 +121,8 @@ def _by_interior_point(programme: Programme) -> Solution | None:
     settings.eps_abs = settings.eps_rel = _INTERIOR_TOLERANCE
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _INTERIOR_TOLERANCE
     settings.max_iter = _INTERIOR_ITERATIONS
+    if len(cost) > _LONG_CHAIN:
+        settings.reg_lower_limit, settings.reg_finetune_lower_limit = _REGULARISATION, _REGULARISATION / 10
     matrix = scipy.sparse.csc_matrix
     inequalities = matrix(rows[unequal]), lower[unequal], upper[unequal]
     box = np.where(low < -_UNBOUNDED, -np.inf, low), np.where(high > _UNBOUNDED, np.inf, high)
